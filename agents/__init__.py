@@ -1,0 +1,1 @@
+"""The roles of a run, their devices and their strategies."""

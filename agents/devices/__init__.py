@@ -1,0 +1,1 @@
+"""Devices: the physics of what households own."""

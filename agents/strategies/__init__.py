@@ -1,0 +1,1 @@
+"""Strategies: how a fleet of devices is controlled."""

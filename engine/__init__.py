@@ -1,0 +1,1 @@
+"""Clock, messages, links, hosts and random streams. Knows no electricity."""

@@ -1,0 +1,1 @@
+"""Scenarios, inputs, the assembly of a run, its results and its report."""

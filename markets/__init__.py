@@ -1,0 +1,1 @@
+"""Orders, clearing, reserve products and settlement, as pure functions and data."""
