@@ -1,0 +1,66 @@
+"""The balanced AC power flow of one area, with households in place of the network's loads."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridflock.engine.arrays import FloatArray
+from gridflock.grid.areas import Area
+from gridflock.grid.solver import Solver
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Flow:
+    """The outcome of one power flow. Every number is NaN if it did not converge."""
+
+    converged: bool
+    vm_pu: FloatArray  # per area.buses
+    va_degree: FloatArray
+    loading_percent: FloatArray  # area.lines, then area.trafos, then area.trafos3w
+    losses_kw: float
+    import_kw: float  # from the external grids and slack generators
+
+
+class PowerFlow:
+    """Solves one area again and again. The same arguments give the same bits, whatever was solved before."""
+
+    def __init__(self, area: Area) -> None:
+        self.area = area
+        self._solver = Solver(area.circuit)
+        self._load_nodes = area.circuit.nodes_of(area.load_buses)
+        self._base_kw = 1000 * area.circuit.base_mva
+
+    def __reduce__(self) -> tuple[type["PowerFlow"], tuple[Area]]:
+        # SuperLU's factors cannot be pickled, and follow from the area.
+        return type(self), (self.area,)
+
+    def solve(self, p_kw: FloatArray, q_kvar: FloatArray, time_ms: int) -> Flow:
+        """Solve for the consumption at each of `area.load_buses`; `time_ms` (UTC, since 1970) selects the profiles."""
+        area, circuit = self.area, self.area.circuit
+        if np.shape(p_kw) != area.load_buses.shape or np.shape(q_kvar) != area.load_buses.shape:
+            raise ValueError(
+                f"{area.name} has {len(area.load_buses)} load buses, but p_kw has shape {np.shape(p_kw)} "
+                f"and q_kvar {np.shape(q_kvar)}"
+            )
+        power = circuit.power.copy()
+        power.real -= np.bincount(self._load_nodes, p_kw, len(power)) / self._base_kw
+        power.imag -= np.bincount(self._load_nodes, q_kvar, len(power)) / self._base_kw
+        if profiles := area.profiles:
+            change = (profiles.factors_at(time_ms) - 1) * profiles.injection_pu
+            power.real += np.bincount(profiles.nodes, change, len(power))
+
+        voltage = self._solver.voltages(power)
+        if voltage is None:
+            buses, branches = len(area.buses), len(area.lines) + len(area.trafos) + len(area.trafos3w)
+            vm_pu, va_degree, loading = (np.full(count, np.nan) for count in (buses, buses, branches))
+            return Flow(False, vm_pu, va_degree, loading, np.nan, np.nan)
+        loading, losses = self._solver.branch_results(voltage)
+        at_buses = voltage[circuit.bus_nodes]
+        return Flow(
+            converged=True,
+            vm_pu=np.abs(at_buses),
+            va_degree=np.angle(at_buses, deg=True),
+            loading_percent=loading,
+            losses_kw=float(losses.sum()) * self._base_kw,
+            import_kw=self._solver.slack_power(voltage, power) * self._base_kw,
+        )
