@@ -1,0 +1,87 @@
+"""Messages: typed, immutable, and the only way in which one agent learns anything from another."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+HEADER_BYTES = 32  # assumed cost of addressing, time stamp and authentication in a real message
+_SCALARS = frozenset({int, float, str, bool, type(None)})
+
+T = TypeVar("T")
+
+
+class Service(Enum):
+    """How a message travels."""
+
+    PHYSICAL = auto()  # not communication at all: frequency, power. Never counted, late or lost
+    REAL_TIME = auto()  # suffers its link's latency and loss
+    ASSURED = auto()  # contracts and billing, which have minutes to spare for retries: counted, never late or lost
+
+
+@dataclass(frozen=True)
+class Message:
+    """Subclass as a frozen dataclass whose fields are numbers, text, arrays, or tuples of those."""
+
+    service: ClassVar[Service] = Service.REAL_TIME
+
+    def __post_init__(self) -> None:
+        fields = self.__dict__
+        for name, value in fields.items():
+            if type(value) not in _SCALARS:
+                fields[name] = seal(value)
+
+    @property
+    def topic(self) -> str:
+        """Tells apart the messages that one link carries in one tick, so that each is lost independently."""
+        return type(self).__name__
+
+    @property
+    def size_bytes(self) -> int:
+        """Size of the one real message that this stands for on a link between two agents."""
+        return HEADER_BYTES + size_bytes(tuple(self.__dict__.values()))
+
+
+def seal(value: Any) -> Any:
+    """A value that neither sender nor receiver can change, as if it had crossed to another process."""
+    if isinstance(value, np.ndarray):
+        if value.flags.writeable or value.base is not None:
+            value = value.copy()
+            value.flags.writeable = False
+        return value
+    if isinstance(value, tuple):
+        if all(map(_SCALARS.__contains__, map(type, value))):
+            return value
+        return _like(value, [seal(item) for item in value])
+    if type(value) in _SCALARS or isinstance(value, Message):
+        return value
+    if isinstance(value, np.generic):
+        return value.item()
+    raise TypeError(f"a message holds numbers, text, arrays and tuples of those, not a {type(value).__name__}")
+
+
+def size_bytes(value: Any) -> int:
+    """Bytes of a payload: 8 a number, and the length of text and arrays."""
+    if isinstance(value, tuple):
+        return sum(map(size_bytes, value))
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if isinstance(value, Message):
+        return value.size_bytes - HEADER_BYTES
+    return len(value) if isinstance(value, str) else 0 if value is None else 8
+
+
+def add_up(parts: Sequence[T]) -> T:
+    """Sum numbers, arrays, or tuples of those field by field, in the order given."""
+    first: Any = parts[0]
+    if len(parts) == 1 or first is None:
+        return first
+    if isinstance(first, tuple):
+        return _like(first, [add_up(column) for column in zip(*parts, strict=True)])
+    return sum(parts[1:], first)
+
+
+def _like(model: tuple[Any, ...], items: list[Any]) -> Any:
+    return tuple.__new__(type(model), items)
