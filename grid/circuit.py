@@ -117,7 +117,8 @@ class _Model:
         gen_nodes = gen[:, idx_gen.GEN_BUS].astype(np.int64)
         vm_pu = np.ones(len(bus))
         vm_pu[gen_nodes] = gen[:, idx_gen.VG]
-        self.flat_start = vm_pu * np.exp(1j * np.deg2rad(np.where(self.is_slack, bus[:, idx_bus.VA], 0.0)))
+        self.flat_start: ComplexArray = vm_pu.astype(np.complex128)
+        self.flat_start *= np.exp(1j * np.deg2rad(np.where(self.is_slack, bus[:, idx_bus.VA], 0.0)))
 
         # pandapower applies the loads' voltage dependence to all that a node draws, static generators included.
         p, q = -bus[:, idx_bus.PD] / self.base_mva, -bus[:, idx_bus.QD] / self.base_mva
@@ -227,10 +228,17 @@ def _prepared(original: pandapowerNet) -> pandapowerNet:
         if name in accepted and parameter.default is not parameter.empty
     }
     # These belong to pandapower's solver and not to the model. Its numba code would take seconds to compile.
-    ours = {"algorithm": "nr", "init": "flat", "init_vm_pu": None, "init_va_degree": None, "recycle": None}
-    ours_too = {"numba": False, "lightsim2grid": False, "check_connectivity": True}
-    options.update(ours | ours_too)
-    auxiliary._init_runpp_options(net, passed_parameters=ours | ours_too, **options)
+    fixed = {
+        "algorithm": "nr",
+        "init": "flat",
+        "init_vm_pu": None,
+        "init_va_degree": None,
+        "recycle": None,
+        "numba": False,
+        "lightsim2grid": False,
+        "check_connectivity": True,
+    }
+    auxiliary._init_runpp_options(net, passed_parameters=fixed, **(options | fixed))
     auxiliary._add_auxiliary_elements(net)
     empty = np.array([], dtype=np.int64)
     net._pd2ppc_lookups = dict.fromkeys(("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc"), empty)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import random
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -91,13 +92,19 @@ def inspect_network(source: str) -> dict[str, float]:
 def _built_in_case(name: str) -> pandapowerNet:
     if name not in BUILT_IN_CASES:
         raise InputError(f"pandapower has no built-in network {name!r}; {suggest(name, BUILT_IN_CASES)}")
+    from unittest.mock import patch
+
     import pandapower.networks
 
+    builder = getattr(pandapower.networks, name)
+    # Some builders end with a power flow, for which pandapower would spend seconds on compiling its numba code.
+    plain = {"runpp": partial(pandapower.runpp, numba=False)}
     # The Kerber builders draw their house connections from the global generator.
     state = random.getstate()
     random.seed(0)
     try:
-        return getattr(pandapower.networks, name)()
+        with patch.dict(builder.__globals__, plain):
+            return builder()
     finally:
         random.setstate(state)
 

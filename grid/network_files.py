@@ -49,7 +49,10 @@ def read_network_file(path: Path) -> pandapowerNet:
     try:
         content = _read_bytes(path)
         _require_allow_list()
-        return _from_excel(content) if content.startswith(b"PK\x03\x04") else _from_json(content)
+        net = _from_excel(content) if content.startswith(b"PK\x03\x04") else _from_json(content)
+        if getattr(net.bus, "empty", True):
+            raise _RefusedError(f"holds no table of buses; {_SAVE_AGAIN}")
+        return net
     except _RefusedError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:

@@ -43,7 +43,9 @@ class Newton:
         )
         susceptance = (incidence.T @ sparse.diags_array(branches.susceptance) @ incidence).tocsr()
         shifted = incidence.T @ (branches.susceptance * branches.shift_rad)
-        self._dc_offset = (shifted - susceptance @ np.angle(circuit.flat_start))[free]
+        own = np.bincount(branches.nodes.ravel(), branches.admittance[:, [0, 1], [0, 1]].real.ravel(), count)
+        shunts = circuit.admittance.diagonal().real - own
+        self._dc_offset = (shifted - shunts - susceptance @ np.angle(circuit.flat_start))[free]
         self._dc = splu(susceptance[free][:, free].tocsc())
 
     def solve(self, power: ComplexArray, dependence: ComplexArray | None = None) -> ComplexArray | None:
