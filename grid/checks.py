@@ -60,7 +60,7 @@ _UNSUPPORTED = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line
 def check_network(net: pandapowerNet) -> None:
     """Raise InputError with every problem that keeps the network from being solved."""
     # Each stage relies on what the stages before it have checked.
-    for stage in ([_tables], [_references, _flags], [_values, _unsupported, _supply]):
+    for stage in ([_bases, _tables], [_references, _flags], [_values, _unsupported, _supply]):
         if messages := [message for check in stage for message in check(net)]:
             raise InputError(Problem("", message) for message in messages)
 
@@ -93,6 +93,13 @@ def slacks(net: pandapowerNet) -> list[tuple[str, int, int]]:
 
 def _flag_columns(table: str) -> list[str]:
     return {"switch": ["closed"], "gen": ["in_service", "slack"]}.get(table, ["in_service"])
+
+
+def _bases(net: pandapowerNet) -> Iterator[str]:
+    for key in ("f_hz", "sn_mva"):
+        value = net.get(key)
+        if not isinstance(value, int | float | np.number) or not 0 < float(value) < np.inf:
+            yield f"the network's {key} is {value!r}; give it a number above zero"
 
 
 def _tables(net: pandapowerNet) -> Iterator[str]:

@@ -132,7 +132,7 @@ def _from_excel(content: bytes) -> pandapowerNet:
     sheets = pd.read_excel(io.BytesIO(content), sheet_name=None, index_col=0, engine="openpyxl")
     if "bus" not in sheets:
         raise _RefusedError(f"has no sheet 'bus' (found: {', '.join(sheets)}); save it with pandapower.to_excel")
-    sheets = {name: sheet for name, sheet in sheets.items() if name not in _UNUSED_TABLES}
+    sheets = {name: _without_blank_rows(sheet) for name, sheet in sheets.items() if name not in _UNUSED_TABLES}
     for sheet in sheets.values():
         for column in sheet.columns.intersection(_JSON_COLUMNS):
             sheet[column] = sheet[column].map(lambda cell: _screen_text(cell, 0) if isinstance(cell, str) else cell)
@@ -142,6 +142,10 @@ def _from_excel(content: bytes) -> pandapowerNet:
         net = io_utils.from_dict_of_dfs(sheets)
     convert_format(net, drop_invalid_geodata=True)
     return net
+
+
+def _without_blank_rows(sheet: Any) -> Any:
+    return sheet[sheet.index.notna() | sheet.notna().any(axis=1).to_numpy()].copy()
 
 
 def _screen(value: Any, depth: int) -> Any:

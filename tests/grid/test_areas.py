@@ -121,6 +121,13 @@ def test_every_problem_is_reported_at_once(net):
     assert "bus 102" in island
 
 
+@pytest.mark.parametrize("value", [None, "50", 0, np.nan, np.inf])
+def test_bad_frequency_is_named(net, value):
+    net.f_hz = value
+    with pytest.raises(InputError, match="the network's f_hz is"):
+        split_areas(net)
+
+
 def test_missing_column_is_named(net):
     del net.line["length_km"]
     with pytest.raises(InputError, match="'line' has no column length_km"):

@@ -6,6 +6,7 @@ import random
 import sys
 import zipfile
 
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -93,10 +94,12 @@ def test_json_reads_the_same_from_windows_editors(saved, net, tmp_path, encoding
     assert loaded.load.p_mw.to_dict() == net.load.p_mw.to_dict()
 
 
-def test_excel_gives_pandapowers_results(pp, net, tmp_path):
-    facts = inspect_network(
-        write_excel(pp.io_utils.to_dict_of_dfs(net, include_empty_tables=False), tmp_path / "n.xlsx")
-    )
+def test_excel_with_a_blank_row_gives_pandapowers_results(pp, net, tmp_path):
+    path = write_excel(pp.io_utils.to_dict_of_dfs(net, include_empty_tables=False), tmp_path / "net.xlsx")
+    workbook = openpyxl.load_workbook(path)
+    workbook["load"].insert_rows(3)
+    workbook.save(path)
+    facts = inspect_network(path)
     pp.runpp(net, numba=False)
     assert facts["import_mw"] == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-6)
 
