@@ -72,10 +72,20 @@ def _known_zone(name: str) -> str:
     return name
 
 
+def _pair(value: object) -> tuple[object, ...]:
+    pair = tuple(value) if isinstance(value, list | tuple) else (value, value)
+    if len(pair) != 2 or not all(isinstance(x, int | float) and not isinstance(x, bool) for x in pair):
+        raise ValueError("expected one number, or [lowest, highest]")
+    if pair[0] > pair[1]:  # type: ignore[operator]
+        raise ValueError("expected [lowest, highest] in that order")
+    return pair
+
+
 Duration = Annotated[timedelta, BeforeValidator(parse_duration), PlainSerializer(format_duration)]
 Period = Annotated[Duration, AfterValidator(_positive)]
 Instant = Annotated[datetime, BeforeValidator(parse_instant)]
 Zone = Annotated[str, AfterValidator(_known_zone)]
+Spread = Annotated[tuple[float, float], BeforeValidator(_pair)]
 
 
 class Parameters(BaseModel):
@@ -91,3 +101,16 @@ def parameter(
 ) -> Any:
     """Declare a key. `low` and `high` are inclusive; a default of `...` makes the key required."""
     return Field(default, description=meaning, ge=low, le=high, json_schema_extra={"unit": unit})
+
+
+def spread(default: tuple[float, float], meaning: str, *, unit: str = "", low: float, high: float) -> Any:
+    """Declare a key of type `Spread`: a value that is uniform over the population between two bounds."""
+
+    def within(pair: tuple[float, float]) -> tuple[float, float]:
+        if pair[0] < low or pair[1] > high:
+            raise ValueError(f"must lie from {low:g} to {high:g}")
+        return pair
+
+    declared: Any = Field(default, description=meaning, json_schema_extra={"unit": unit, "low": low, "high": high})
+    declared.metadata.append(AfterValidator(within))
+    return declared

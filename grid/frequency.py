@@ -54,7 +54,11 @@ class FrequencySettings(Parameters):
     )
     noise_time: Period = parameter("10min", "Correlation time of the random load")
     tie_mw_rad: float = parameter(
-        533.0, "Stiffness of the tie line; above the range the model itself oscillates", unit="MW/rad", low=50, high=1000
+        533.0,
+        "Stiffness of the tie line; above the range the model itself oscillates",
+        unit="MW/rad",
+        low=50,
+        high=1000,
     )
 
 
@@ -73,7 +77,9 @@ class Event(Parameters):
         since_s = elapsed_s - self.at.total_seconds()
         if since_s < 0:
             return 0.0
-        recovered = 0.0 if self.lasts is None else (since_s - self.lasts.total_seconds()) / self.recovery.total_seconds()
+        recovered = (
+            0.0 if self.lasts is None else (since_s - self.lasts.total_seconds()) / self.recovery.total_seconds()
+        )
         return (self.mw if self.kind == "generation-loss" else -self.mw) * (1 - min(max(recovered, 0.0), 1.0))
 
 

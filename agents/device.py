@@ -1,0 +1,104 @@
+"""The device seam: the physics of one kind of appliance, held as columns for a block of households."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import mesa
+import numpy as np
+
+from gridflock.agents.protocol import Mains
+from gridflock.engine.arrays import FloatArray, IntArray
+from gridflock.engine.clock import MINUTE_MS, Clock, Moment
+from gridflock.engine.parameters import Parameters as BaseParameters
+from gridflock.engine.series import Series
+from gridflock.engine.streams import Stream
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """What households live in. Forecasts read the same series, so the weather is foreseen perfectly."""
+
+    temperature_c: Series
+    irradiance_w_m2: Series  # global, on the horizontal
+    measured_days_kw: FloatArray | None = None  # a measured household: a row a day, a column a minute
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """The members of one fleet in one block of households."""
+
+    ids: IntArray  # of their households, rising
+    stream: Stream  # the fleet's own
+    clock: Clock
+    step_ms: int  # the length of each of the device's steps
+    surroundings: Surroundings
+    model: mesa.Model
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def uniform(self, purpose: str, bounds: tuple[float, float] = (0.0, 1.0)) -> FloatArray:
+        """A lasting property of each member, uniform between two bounds."""
+        return bounds[0] + (bounds[1] - bounds[0]) * self.stream.of(purpose).uniform(self.ids)
+
+    def normal(self, purpose: str, mean: float, deviation: float) -> FloatArray:
+        """A lasting property of each member: normal, cut off at four standard deviations and at zero."""
+        return np.maximum(mean + deviation * np.clip(self.stream.of(purpose).normal(self.ids), -4, 4), 0.0)
+
+
+class Survey(NamedTuple):
+    """The state of comfort, as an observer counts it. No controller sees this."""
+
+    breaches: int  # devices outside what their owners accept
+    charge: float = math.nan  # sum of states of charge, each 0 when empty and 1 when full
+    temperature_c: float = math.nan  # sum of temperatures
+
+
+class HeatBalance(NamedTuple):
+    """Both sides of each device's energy balance, from its physical parameters and metered power."""
+
+    stored_j: FloatArray
+    gain_w: FloatArray
+
+
+class Device:
+    """Subclass, set `name`, draw the devices' properties in `__init__`, and set `power_w` in `step`."""
+
+    name: ClassVar[str]
+    Parameters: ClassVar[type[BaseParameters]] = BaseParameters
+    longest_step_s: ClassVar[float] = math.inf  # longer ticks are divided
+    by_the_minute: ClassVar[bool] = False  # True if stepping more often than once a minute adds nothing
+    kvar_per_kw: ClassVar[float] = 0.0
+
+    def __init__(self, parameters: Any, cohort: Cohort) -> None:
+        self.parameters = parameters
+        self.cohort = cohort
+        self.power_w = np.zeros(len(cohort), dtype=np.float32)  # mean over the latest step; consumption is positive
+        self.switchings = 0  # since the last survey
+
+    @classmethod
+    def step_for(cls, tick_ms: int) -> int:
+        """The length of this device's steps in a run with ticks of this length."""
+        if cls.by_the_minute and tick_ms < MINUTE_MS:
+            return MINUTE_MS
+        parts = max(math.ceil(tick_ms / 1000 / cls.longest_step_s), 1)
+        while tick_ms % parts:
+            parts += 1
+        return tick_ms // parts
+
+    def step(self, now: Moment, mains: Mains) -> None:
+        """Advance every device by one step, and set `power_w`."""
+        raise NotImplementedError
+
+    def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
+        """Total power to expect, uncontrolled, in adjoining minutes from now on. By default, what it is now."""
+        return np.full(len(minutes_ms), self.power_w.sum(dtype=np.float64))
+
+    def survey(self) -> Survey | None:
+        """The state of comfort, or None for a device that has no bearing on it."""
+        return None
+
+    def heat_balance(self, now: Moment) -> HeatBalance | None:
+        """The energy balance after the step `now`, or None for a device that stores nothing."""
+        return None

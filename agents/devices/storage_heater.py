@@ -1,0 +1,128 @@
+"""Electric storage heating (Alahäivälä, 2017, equations 3.9-3.12): ds/dt = p - h, with 0 <= s <= capacity.
+
+The house needs h = H max(0, T_limit - T_out). The store holds one cold day's need. The source gives no values, so
+every default is an assumption. Power is the mean over the elements' switching, so any value up to the rating can be had.
+"""
+
+import math
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from gridflock.agents.device import Cohort, Device, HeatBalance, Survey
+from gridflock.agents.protocol import Mains
+from gridflock.agents.registry import register
+from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
+from gridflock.engine.clock import MINUTE_MS, Moment
+from gridflock.engine.parameters import Parameters, Period, Spread, parameter, spread
+
+_START_CHARGING, _STOP_CHARGING = 0.35, 0.95  # the thermostat's band, as shares of the store
+_NEARLY_EMPTY = 0.02  # below this it charges, whatever it is told
+
+
+class StorageHeaterParameters(Parameters):
+    floor_m2: Spread = spread((120, 200), "Heated floor area", unit="m²", low=1, high=10_000)
+    loss_w_m2_k: Spread = spread((0.98, 1.32), "Heat loss per floor area", unit="W/m²/K", low=0.01, high=10)
+    heating_limit_c: float = parameter(
+        17.0, "Outdoor temperature below which heat is needed", unit="°C", low=0, high=30
+    )
+    cold_day_c: float = parameter(
+        -10.0, "The store holds a day's need at this temperature", unit="°C", low=-50, high=20
+    )
+    charge_time: Period = parameter("8h", "Time to fill the empty store")
+
+    @model_validator(mode="after")
+    def _sized(self) -> Self:
+        if self.cold_day_c >= self.heating_limit_c:
+            raise ValueError("cold_day_c must be below heating_limit_c")
+        if self.charge_time.total_seconds() < 3600:
+            raise ValueError("charge_time must be an hour or more")
+        return self
+
+
+@kernel
+def _charge(
+    step_s: float,
+    degrees_k: float,
+    loss_w_k: FloatArray,
+    capacity_j: FloatArray,
+    rating_w: FloatArray,
+    order_w: FloatArray,
+    charging: BoolArray,
+    stored_j: FloatArray,
+    power_w: FloatArray,
+) -> int:
+    switchings = 0
+    for i in range(len(stored_j)):
+        need_w, stored, capacity = loss_w_k[i] * degrees_k, stored_j[i], capacity_j[i]
+        charging[i] = (stored < _START_CHARGING * capacity) | (charging[i] & (stored < _STOP_CHARGING * capacity))
+        wanted = rating_w[i] * charging[i] if math.isnan(order_w[i]) else order_w[i]
+        wanted = max(wanted, need_w if stored < _NEARLY_EMPTY * capacity else 0.0)
+        power = np.float32(max(min(wanted, rating_w[i], need_w + (capacity - stored) / step_s), 0.0))
+        switchings += (power > 0) != (power_w[i] > 0)
+        power_w[i] = power
+        stored_j[i] = max(stored + (power - need_w) * step_s, 0.0)
+    return switchings
+
+
+@register
+class StorageHeater(Device):
+    """A heat store that supplies a house. A strategy steers it through `order_w`; NaN leaves it to its thermostat."""
+
+    name = "storage-heater"
+    Parameters = StorageHeaterParameters
+    longest_step_s = 300
+
+    def __init__(self, parameters: StorageHeaterParameters, cohort: Cohort) -> None:
+        super().__init__(parameters, cohort)
+        self.loss_w_k = cohort.uniform("floor", parameters.floor_m2) * cohort.uniform("loss", parameters.loss_w_m2_k)
+        self.capacity_j = self.loss_w_k * (parameters.heating_limit_c - parameters.cold_day_c) * 86_400
+        self.rating_w = self.capacity_j / parameters.charge_time.total_seconds()
+        self.order_w = np.full(len(cohort), math.nan)
+        # In steady state the level is uniform over the band, and the share that charges covers the need.
+        self.stored_j = self.capacity_j * cohort.uniform("phase", (_START_CHARGING, _STOP_CHARGING))
+        need_w = self.loss_w_k * self.degrees_k(cohort.clock.start_ms, MINUTE_MS, 1)[0]
+        self._charging = cohort.uniform("charging") < need_w / self.rating_w
+        self.power_w[:] = self._charging * self.rating_w
+
+    def degrees_k(self, time_ms: int, length_ms: int, count: int) -> FloatArray:
+        """How far it is below the heating limit outside, as the mean of each of `count` runs of whole minutes."""
+        minutes = self.cohort.surroundings.temperature_c.means(time_ms, MINUTE_MS, count * length_ms // MINUTE_MS)
+        return np.maximum(self.parameters.heating_limit_c - minutes, 0).reshape(count, -1).mean(axis=1)
+
+    def _degrees_now_k(self, now: Moment) -> float:
+        outside_c = self.cohort.surroundings.temperature_c.mean(now.time_ms, now.step_ms)
+        return max(self.parameters.heating_limit_c - outside_c, 0.0)
+
+    def step(self, now: Moment, mains: Mains) -> None:
+        self.switchings += _charge(
+            now.step_s,
+            self._degrees_now_k(now),
+            self.loss_w_k,
+            self.capacity_j,
+            self.rating_w,
+            self.order_w,
+            self._charging,
+            self.stored_j,
+            self.power_w,
+        )
+
+    def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
+        """Run a copy on its thermostats, by the minute."""
+        count = int(minutes_ms[-1] - now_ms) // MINUTE_MS + 1 + (now_ms % MINUTE_MS > 0)
+        unordered = np.full(len(self.order_w), math.nan)
+        state = self._charging.copy(), self.stored_j.copy(), self.power_w.copy()
+        total_w = np.zeros(count)
+        for minute, degrees_k in enumerate(self.degrees_k(now_ms - now_ms % MINUTE_MS, MINUTE_MS, count)):
+            _charge(60.0, degrees_k, self.loss_w_k, self.capacity_j, self.rating_w, unordered, *state)
+            total_w[minute] = state[2].sum(dtype=float)
+        return total_w[-len(minutes_ms) :]
+
+    def survey(self) -> Survey:
+        return Survey(int(np.count_nonzero(self.stored_j <= 0)), float(np.sum(self.stored_j / self.capacity_j)))
+
+    def heat_balance(self, now: Moment) -> HeatBalance:
+        need_w = self.loss_w_k * self._degrees_now_k(now)
+        delivered_w = np.where(self.stored_j > 0, need_w, np.minimum(need_w, self.power_w))
+        return HeatBalance(self.stored_j.copy(), self.power_w - delivered_w)

@@ -1,0 +1,124 @@
+"""The strategy seam: a local half in the meters, a merge in the grid agents and a central half in the VPP.
+
+The halves share nothing but messages. Their content is a number, an array, or a (named) tuple of those.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from gridflock.agents.device import Device
+from gridflock.agents.protocol import Mains
+from gridflock.engine.arrays import BoolArray, FloatArray
+from gridflock.engine.clock import Moment
+from gridflock.engine.messages import add_up
+from gridflock.engine.parameters import Parameters as BaseParameters
+from gridflock.markets.calendar import Calendar
+from gridflock.markets.clearing import Bids
+from gridflock.markets.products import Demand, Product
+
+
+class Feedback(NamedTuple):
+    """A merged report as the central half gets it."""
+
+    content: Any
+    coverage: float  # the share of the fleet's meters that it speaks for
+    measured_ms: int
+
+
+class Capacity(NamedTuple):
+    """Symmetric reserve in each period of a day."""
+
+    offer_kw: FloatArray  # what the strategy would sell
+    limit_kw: FloatArray  # the most that the fleet can hold
+
+
+class LocalControl:
+    """Runs in the meters of one block. It may read and command its own devices, and knows nothing else."""
+
+    report_bytes: ClassVar[int] = 8  # what one real meter's report would hold
+
+    def __init__(self, parameters: Any, device: Any, calendar: Calendar) -> None:
+        self.parameters = parameters
+        self.device = device
+        self.calendar = calendar
+
+    def plan(self, day: int, price_eur_mwh: FloatArray) -> FloatArray | None:
+        """Plan a day, and return the block's power in W in each period; None leaves it to the device's forecast."""
+        return None
+
+    def describe(self) -> Any:
+        """Sums over the devices that the central half needs to size its reserve. Sent with each day's plan."""
+        return None
+
+    def offer(self, now: Moment, period: int) -> Any:
+        """Sums that tell the central half what balancing power there is in a period, or None."""
+        return None
+
+    def receive(self, now: Moment, content: Any, heard: BoolArray) -> None:
+        """Take a message from the central half. Only the devices marked in `heard` got it."""
+
+    def control(self, now: Moment, mains: Mains) -> None:
+        """Act before each step of the devices."""
+
+    def reports_at(self, now: Moment) -> bool:
+        """Whether the meters report at the end of this tick."""
+        return False
+
+    def report(self, now: Moment, heard: BoolArray) -> Any:
+        """Sums over the devices marked in `heard`, whose reports get through."""
+        return None
+
+
+class CentralControl:
+    """Runs in the VPP. All power is in kW of the simulated fleet."""
+
+    def __init__(self, parameters: Any, size: int, calendar: Calendar) -> None:
+        self.parameters = parameters
+        self.size = size
+        self.calendar = calendar
+
+    def capacity(self, baseline_kw: FloatArray, description: Any) -> Capacity | None:
+        """The reserve of a day whose baseline has a row per period and a column per minute."""
+        return None
+
+    def instruct(self, reserve_kw: float) -> Any:
+        """Terms for the local halves, sure to arrive; asked for at the start and whenever the reserve changes."""
+        return None
+
+    def bids(self, period: int, offer: Any) -> tuple[Bids, Bids] | None:
+        """Up and down curves from the merged offers: kW against EUR/MWh of extra cost, cheapest first."""
+        return None
+
+    def command(self, now: Moment, demand: Demand, feedback: Feedback | None) -> Any:
+        """What to broadcast in this tick, or None. `feedback` is set when a report has come since the last."""
+        return None
+
+
+class Strategy:
+    """Subclass, set `name`, and give it a `Local` half, a `Central` half, or both."""
+
+    name: ClassVar[str]
+    suits: ClassVar[tuple[type[Device], ...]] = (Device,)
+    product: ClassVar[Product | None] = None  # the reserve that it sells
+    Parameters: ClassVar[type[BaseParameters]] = BaseParameters
+    Local: ClassVar[type[LocalControl]] = LocalControl
+    Central: ClassVar[type[CentralControl]] = CentralControl
+
+    @staticmethod
+    def merge(reports: Sequence[Any]) -> Any:
+        """Join the reports of several blocks or grid agents. By default they add up."""
+        return add_up(reports)
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """One kind of device under one strategy, in a share of the households."""
+
+    name: str
+    size: int
+    device: type[Device]
+    device_parameters: BaseParameters
+    strategy: type[Strategy]
+    strategy_parameters: BaseParameters
+    reserve_kw: float | None = None  # fixed by the scenario
