@@ -85,9 +85,8 @@ class InputFile(Parameters):
     irradiance_column: Column | None = parameter(None, 'Global horizontal irradiance in a weather file, or "none"')
     irradiance_unit: str | None = parameter(None, 'The unit of that column, such as "W/m2" or "J/cm2"')
     departure_column: Column | None = parameter(None, "The departures in a file of charging sessions")
-    user_column: Column | None = parameter(None, 'Who charged, in a file of charging sessions, or "none"')
     encoding: str | None = parameter(None, 'The encoding of a text file, such as "cp1250"')
-    sheet: Column | None = parameter(None, "The sheet of a workbook, or the table of a JSON or MATLAB file")
+    sheet: Column | None = parameter(None, "The sheet of a workbook, or the table of a JSON file")
     member: str | None = parameter(None, 'The file inside a zip archive; a pattern such as "*.csv" joins several')
 
 

@@ -1,0 +1,166 @@
+"""Units: what a heading or an option says, and how that converts to the units of a run."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridflock.engine.arrays import FloatArray
+from gridflock.experiments.inputs.findings import Findings, listing, refuse
+from gridflock.experiments.inputs.tables import TEXT, Table, words
+
+
+@dataclass(frozen=True)
+class Unit:
+    """`value * scale + offset` is in Hz, per unit or MW, a currency per MWh, °C, W/m² or kW."""
+
+    name: str
+    scale: float = 1.0
+    offset: float = 0.0
+    per_interval: bool = False  # an amount for each interval, which is still to be divided by its hours
+    currency: str = ""
+
+    def convert(self, values: FloatArray) -> FloatArray:
+        return values if (self.scale, self.offset) == (1, 0) else values * self.scale + self.offset
+
+
+_PER_M2 = r" ?(?:/|per)? ?m(?:2|\^2|-2|\*\*2|\^-2|\*\*-2)"
+_POWER = {
+    r"mw|mwh ?/ ?h": Unit("MW", 1e3),
+    r"kw|kwh ?/ ?h|kilowatts?": Unit("kW"),
+    r"w(?! ?/? ?m)|watts?": Unit("W", 1e-3),
+}
+# The patterns match the `words` of a heading. At the same place, an earlier one comes first.
+_UNITS: dict[str, dict[str, Unit]] = {
+    "frequency": {r"mhz|millihertz": Unit("mHz", 1e-3), r"hz|hertz": Unit("Hz")},
+    "regulation": {
+        r"p\.? ?u\.?|per.unit|mw ?/ ?mw": Unit("pu"),
+        r"%|percent": Unit("%", 0.01),
+        r"mw": Unit("MW"),
+        r"kw": Unit("kW", 1e-3),
+    },
+    "weather": {
+        r"(?:[°º˚] ?|deg(?:rees?)?\.? ?)c|celsius|(?<=[(\[])c(?=[)\]])|c$": Unit("degC"),
+        r"(?:[°º˚] ?|deg(?:rees?)?\.? ?)f|fahrenheit|(?<=[(\[])f(?=[)\]])|f$": Unit("degF", 5 / 9, -160 / 9),
+        r"kelvin|(?<=[(\[])k(?=[)\]])|k$": Unit("K", 1, -273.15),
+    },
+    "irradiance": {
+        rf"w{_PER_M2}": Unit("W/m2"),
+        rf"kw{_PER_M2}": Unit("kW/m2", 1e3),
+        rf"wh{_PER_M2}": Unit("Wh/m2", per_interval=True),
+        rf"kwh{_PER_M2}": Unit("kWh/m2", 1e3, per_interval=True),
+        rf"m ?j{_PER_M2}": Unit("MJ/m2", 1e6 / 3600, per_interval=True),
+        rf"k ?j{_PER_M2}": Unit("kJ/m2", 1e3 / 3600, per_interval=True),
+        rf"j{_PER_M2}": Unit("J/m2", 1 / 3600, per_interval=True),
+        r"j ?/? ?cm\^?2": Unit("J/cm2", 1e4 / 3600, per_interval=True),
+    },
+    "load": _POWER
+    | {
+        r"mwh": Unit("MWh", 1e3, per_interval=True),
+        r"kwh": Unit("kWh", per_interval=True),
+        r"wh": Unit("Wh", 1e-3, per_interval=True),
+    },
+    "ev": {r"mwh": Unit("MWh", 1e3), r"kwh": Unit("kWh"), r"wh(?! ?/? ?km)": Unit("Wh", 1e-3)},
+}
+_CODES = ("USD", "GBP", "CHF", "DKK", "SEK", "NOK", "PLN", "CZK", "HUF", "RON", "BGN", "AUD", "CAD", "NZD", "JPY")
+_MONEY = {
+    r"(?:eur|euro|€)? ?(?:ct|cents?|snt)|c(?= ?/)": Unit("ct", 0.01, currency="EUR"),
+    r"pence|p(?= ?/)": Unit("p", 0.01, currency="GBP"),
+    r"[øö]re": Unit("øre", 0.01, currency="kr"),
+    r"eur|euros?|€": Unit("EUR", currency="EUR"),
+    r"£": Unit("GBP", currency="GBP"),
+    r"\$": Unit("$", currency="$"),
+    r"kr": Unit("kr", currency="kr"),
+} | {code.lower(): Unit(code, currency=code) for code in _CODES}
+_PER = {
+    r"mwh": Unit("MWh"),
+    r"kwh": Unit("kWh", 1e3),
+    r"mw\)? ?(?:/|per|\*|,)? ?h(?:our)?": Unit("MW/h"),
+    r"kw\)? ?(?:/|per|\*|,)? ?h(?:our)?": Unit("kW/h", 1e3),
+    r"mw ?(?:/|per) ?(?:isp|period|block)": Unit("MW/period", per_interval=True),
+    r"mw": Unit("MW"),
+}
+_NOT_READ = re.compile(r"\b(0[.,]1|1/10|tenths?|x ?10+|10\^-?\d)\b")
+
+
+def _found(text: str, units: dict[str, Unit]) -> Unit | None:
+    """The one unit that a text names."""
+    pattern = "|".join(f"({form})" for form in units)
+    signs = re.sub(r"([€£$%°])", r" \1 ", words(text.replace("º", "°"))).replace("° ", "°")
+    matches = re.finditer(rf"(?<![^\W\d])(?:{pattern})(?![^\W\d])", " ".join(signs.split()))
+    found = {list(units.values())[(match.lastindex or 1) - 1] for match in matches}
+    return found.pop() if len(found) == 1 else None
+
+
+def named_in(text: str, kind: str) -> Unit | None:
+    if kind == "price":
+        return _priced([text])
+    return _found(text, _UNITS[kind])
+
+
+def _priced(texts: list[str]) -> Unit | None:
+    money, per = (next(filter(None, (_found(text, units) for text in texts)), None) for units in (_MONEY, _PER))
+    if not money or not per:
+        return None
+    return Unit(f"{money.name}/{per.name}", money.scale * per.scale, 0, per.per_interval, money.currency)
+
+
+def _hints(table: Table, column: int, in_cells: set[str]) -> Iterator[str]:
+    """The texts that may name a column's unit, the nearest first."""
+    yield from in_cells
+    yield table.names[column]
+    yield table.units.get(column, "")
+    for name, kind, cells in zip(table.names, table.kinds, table.sample, strict=True):
+        if kind == TEXT and re.search(r"unit|einheit|currency|uom|währung|yksikk|enhed", words(name)):
+            yield " ".join(set(cells))
+    # Above the table, a unit after a number belongs to that number.
+    lines = [" ".join(row) for row in table.preamble]
+    yield " ; ".join(line for line in lines if re.search(r"(?i)unit|einheit|\bin\b|\D[\[(]|/", line) and _plainly(line))
+
+
+def _plainly(line: str) -> bool:
+    return not re.search(r"(?i)\d\s*[\[(]?\s*([kM]?Wh?|m?Hz|%|°)|[)\]]:?\s*\d+([.,]\d+)?\s*$", line)
+
+
+def choices(kind: str) -> str:
+    if kind == "price":
+        return '"EUR/MWh", "ct/kWh", "EUR/MW/h" or the like in another currency'
+    return listing(unit.name for unit in _UNITS[kind].values())
+
+
+def unit_of(
+    kind: str, table: Table, column: int, given: str | None, in_cells: set[str], findings: Findings, key: str = "unit"
+) -> Unit | None:
+    """The unit that the option gives, else the one that the file names."""
+    title = f'column "{table.names[column]}" of {table.name}'
+    if len(in_cells) > 1:
+        raise refuse("path", f"{title} mixes the units {listing(sorted(in_cells))}; convert it to one")
+    hints = list(_hints(table, column, in_cells))
+    stated = _priced(hints) if kind == "price" else next(filter(None, (named_in(hint, kind) for hint in hints)), None)
+    if _NOT_READ.search(table.names[column]):
+        stated = None
+    if given is None:
+        if stated and not named_in(table.names[column], kind):
+            findings.note(f"{title} is read as {stated.name}")
+        return stated
+    unit = None if re.search(r"^[\d.]|\*\s*\d", given) else named_in(given, kind)
+    if unit is None:
+        raise refuse(key, f'"{given}" is not a unit for this input; use {choices(kind)}')
+    if stated and (stated.scale, stated.offset, stated.currency) != (unit.scale, unit.offset, unit.currency):
+        findings.note(f"{title} is read as {unit.name}, as the option says, though the file says {stated.name}")
+    return unit
+
+
+def unit_by_size(kind: str, heading: str, values: FloatArray) -> Unit | None:
+    """The unit of values that leave no doubt about it."""
+    sample = values[:: len(values) // 100_000 + 1]
+    middle = float(np.nanmedian(np.abs(sample))) if not np.isnan(sample).all() else np.nan
+    if kind == "frequency":
+        return next((unit for unit in _UNITS[kind].values() if 45 < middle * unit.scale < 65), None)
+    if kind == "regulation" and np.nanmax(np.abs(values)) <= 1.001:
+        return Unit("pu")
+    money = _found(heading, _MONEY)
+    if kind == "price" and money and money.name in ("EUR", "GBP", "USD", "$", "CHF") and middle > 5:
+        return Unit(f"{money.name}/MWh", currency=money.currency)
+    return None
