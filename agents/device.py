@@ -23,6 +23,8 @@ class Surroundings:
     irradiance_w_m2: Series  # global, on the horizontal
     measured_days_kw: FloatArray | None = None  # a measured household: a row a day, a column a minute
 
+    rebuilt = ("measured_days_kw",)
+
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
@@ -34,6 +36,8 @@ class Cohort:
     step_ms: int  # the length of each of the device's steps
     surroundings: Surroundings
     model: mesa.Model
+
+    rebuilt = ("ids",)
 
     def __len__(self) -> int:
         return len(self.ids)

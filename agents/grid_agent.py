@@ -17,6 +17,8 @@ from gridflock.grid.powerflow import PowerFlow
 class GridAgent(Agent):
     """Without an area, as in a run with no network, it only relays."""
 
+    rebuilt = ("area", "merges", "_power_flow")
+
     def __init__(self, model: Host, address: str, *, area: Area | None, copy: int, merges: Mapping[str, Merge]) -> None:
         super().__init__(model, address)
         self.area, self.copy, self.merges = area, copy, merges

@@ -1,6 +1,8 @@
 """Smart meters: they measure their households, and run the local half of each fleet's strategy."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +23,7 @@ from gridflock.agents.protocol import (
     Reading,
     Report,
 )
-from gridflock.agents.strategy import Fleet
+from gridflock.agents.strategy import Fleet, Strategy
 from gridflock.engine.agent import Agent
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.engine.clock import MINUTE_MS, Moment
@@ -35,18 +37,29 @@ SURVEY_MS = MINUTE_MS
 _IMPOSSIBLE_MILLIWATTS = 2**51
 
 
+class Sample(NamedTuple):
+    """The households whose devices are recorded one by one, and how often."""
+
+    households: IntArray
+    every_ms: int
+
+
 class _Circuit:
     """One fleet's devices in a block, with their local control and their energy register."""
 
-    def __init__(self, position: int, fleet: Fleet, device: Device, calendar: Calendar, block: Block) -> None:
+    def __init__(
+        self, position: int, fleet: Fleet, device: Device, calendar: Calendar, block: Block, sample: Sample
+    ) -> None:
         self.position = position
         self.name = fleet.name
         self.device = device
         self.local = fleet.strategy.Local(fleet.strategy_parameters, device, calendar)
+        self.adds_up = fleet.strategy.merge is Strategy.merge
         self.step_ms = device.cohort.step_ms
         self.everyone = np.ones(len(device.cohort), dtype=bool)
         self.everyone.flags.writeable = False
         self.bus_starts = np.searchsorted(device.cohort.ids, block.bus_starts)
+        self.sampled = np.flatnonzero(np.isin(device.cohort.ids, sample.households)).tolist()
         self.milliwatts = 0
         self.microjoules = 0
 
@@ -68,13 +81,15 @@ class MeterBlock(Agent):
         calendar: Calendar,
         link: Link,
         power_flow_ms: int | None,
+        sample: Sample,
     ) -> None:
         super().__init__(model, address)
         self.block, self.calendar, self.link, self.power_flow_ms = block, calendar, link, power_flow_ms
         self.households = HouseholdBlock(model, block, fleets, surroundings)
         self._fleets = len(fleets)
+        self._sample_ms = sample.every_ms
         self.circuits = {
-            fleet.name: _Circuit(position, fleet, self.households.devices[fleet.name], calendar, block)
+            fleet.name: _Circuit(position, fleet, self.households.devices[fleet.name], calendar, block, sample)
             for position, fleet in enumerate(fleets)
             if fleet.name in self.households.devices
         }
@@ -108,11 +123,13 @@ class MeterBlock(Agent):
             self._advance(now, mains, circuit, bus_load)
             milliwatts[circuit.position] = circuit.milliwatts
             circuit.microjoules += circuit.milliwatts * now.step_ms
+            if circuit.sampled and now.begins(self._sample_ms):
+                self._record_sample(now, circuit)
             if circuit.local.reports_at(now):
                 heard = self._carry(now, circuit, Report, HEADER_BYTES + circuit.local.report_bytes)
                 meters = len(heard) if heard is circuit.everyone else int(np.count_nonzero(heard))
                 if meters and (content := circuit.local.report(now, heard)) is not None:
-                    self.send("up", Report(circuit.name, now.time_ms + now.step_ms, meters, content))
+                    self.send("up", Report(circuit.name, now.time_ms + now.step_ms, meters, content, circuit.adds_up))
         self.send("up", Draw(tuple(milliwatts)))
         if bus_load is not None:
             self.send("up", BusLoad(self.block.first_bus, *bus_load))
@@ -161,6 +178,13 @@ class MeterBlock(Agent):
             by_minute_w = np.pad(coming, (len(minutes_ms) - len(coming), 0), mode="edge")
         forecast = Forecast(np.rint(1000 * by_minute_w).astype(np.int64), circuit.local.describe())
         self._tell(circuit, Plan, prices.day, forecast, 4 * len(periods))
+
+    def _record_sample(self, now: Moment, circuit: _Circuit) -> None:
+        device = circuit.device
+        temperature_c = getattr(device, "temperature_c", None)
+        for i in circuit.sampled:
+            state = float(device.power_w[i]), math.nan if temperature_c is None else float(temperature_c[i])
+            self.record("devices", now.time_ms, int(device.cohort.ids[i]), circuit.name, *state)
 
     def _survey(self, time_ms: int) -> None:
         for circuit in self.circuits.values():

@@ -12,12 +12,12 @@ _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 @kernel
 def total_milliwatts(power_w: FloatArray) -> int:
     """The sum of all devices' power, each rounded first. A NaN or an infinity gives a huge number."""
-    total = largest = 0
+    total = largest = np.int64(0)
     for i in range(len(power_w)):
         milliwatts = np.float64(np.float64(power_w[i]) * 1000.0 + _ROUNDER).view(np.int64) - _ROUNDER_BITS
         total += milliwatts
         largest |= milliwatts + 2**50  # stays within 51 bits for every plausible value
-    return total if largest >> 51 == 0 else 2**62
+    return int(total) if largest >> 51 == 0 else 2**62
 
 
 @kernel

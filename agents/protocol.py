@@ -1,11 +1,11 @@
 """Every message that the roles exchange. Consumption is positive; positive regulation is less consumption."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 from gridflock.engine.arrays import FloatArray, IntArray
-from gridflock.engine.messages import Message, Service, add_up
+from gridflock.engine.messages import HEADER_BYTES, Message, Service, add_up, is_whole, size_bytes
 
 Merge = Callable[[Sequence[Any]], Any]
 
@@ -37,10 +37,15 @@ class Draw(Physical):
 
     milliwatts: tuple[int, ...]
 
+    @property
+    def sum_key(self) -> Hashable:
+        return Draw
+
     @classmethod
-    def total(cls, draws: Sequence["Draw"]) -> "Draw":
-        """Several draws as one."""
-        return draws[0] if len(draws) == 1 else cls(tuple(map(sum, zip(*[d.milliwatts for d in draws], strict=True))))
+    def total(cls, messages: Sequence[Self]) -> Self:
+        if len(messages) == 1:
+            return messages[0]
+        return cls(tuple(map(sum, zip(*[draw.milliwatts for draw in messages], strict=True))))
 
 
 @dataclass(frozen=True)
@@ -105,6 +110,10 @@ class Command(Message):
     def topic(self) -> str:
         return f"Command/{self.fleet}"
 
+    @property
+    def size_bytes(self) -> int:
+        return HEADER_BYTES + size_bytes(self.content)
+
 
 @dataclass(frozen=True)
 class Instruction(Command):
@@ -121,10 +130,27 @@ class FromMeters(Message):
     about: int
     meters: int  # how many were heard
     content: Any
+    adds_up: bool = True  # otherwise it merges by its strategy's own rule
 
     @property
     def topic(self) -> str:
         return f"{type(self).__name__}/{self.fleet}"
+
+    @property
+    def size_bytes(self) -> int:
+        return HEADER_BYTES + size_bytes((self.meters, self.content))
+
+    @property
+    def sum_key(self) -> Hashable | None:
+        return (self.topic, self.about) if self.adds_up and is_whole(self.content) else None
+
+    @classmethod
+    def total(cls, messages: Sequence[Self], join: Merge = add_up) -> Self:
+        first = messages[0]
+        if len(messages) == 1:
+            return first
+        content = join([message.content for message in messages])
+        return cls(first.fleet, first.about, sum(message.meters for message in messages), content, first.adds_up)
 
 
 @dataclass(frozen=True)
@@ -199,14 +225,10 @@ class Consumption(Assured):
 
 def merge(messages: Iterable[FromMeters], report_merges: Mapping[str, Merge]) -> list[FromMeters]:
     """One message for each kind, fleet and subject. Reports merge by their strategy's rule, the rest add up."""
-    groups: dict[tuple[type[FromMeters], str, int], list[FromMeters]] = {}
+    groups: dict[tuple[str, str, int], list[FromMeters]] = {}
     for message in messages:
-        groups.setdefault((type(message), message.fleet, message.about), []).append(message)
-    merged = []
-    for (kind, fleet, about), group in groups.items():
-        if len(group) == 1:
-            merged.append(group[0])
-        else:
-            combine: Merge = report_merges[fleet] if kind is Report else add_up
-            merged.append(kind(fleet, about, sum(m.meters for m in group), combine([m.content for m in group])))
-    return merged
+        groups.setdefault((type(message).__name__, message.fleet, message.about), []).append(message)
+    return [
+        group[0].total(group, add_up if group[0].adds_up else report_merges[fleet])
+        for (_, fleet, _), group in sorted(groups.items())
+    ]

@@ -42,7 +42,7 @@ class Conductor:
     """Runs ticks over any placement of agents on hosts."""
 
     def __init__(self, wiring: Wiring, placement: Mapping[str, int], handles: Sequence[Handle]) -> None:
-        self.handles = handles
+        self.handles, self.placement = handles, placement
         self._waiting: list[list[Letter]] = [[] for _ in handles]
         self._legs = []
         for leg in wiring.legs(placement):
@@ -69,7 +69,8 @@ class Conductor:
         self._waiting = [[] for _ in self.handles]
         return Records.join([handle.answer() for handle in self.handles])
 
-    def close(self) -> None:
-        """End every host."""
-        for handle in self.handles:
-            handle.close()
+    def call(self, method: str, address: str, *arguments: Any) -> Any:
+        """Call a method of the host that holds an agent, with the agent's address."""
+        handle = self.handles[self.placement[address]]
+        handle.ask(method, address, *arguments)
+        return handle.answer()

@@ -1,5 +1,6 @@
 """Errors that a user can mend."""
 
+import traceback
 from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -33,6 +34,18 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run could not go on, for a reason that the message explains; the command line exits with status 1."""
+
+
+class HostLost(RunError):
+    """A host in another process died or stopped answering. The run can go back to a checkpoint."""
+
+
+def blame(error: Exception, what: str) -> RunError:
+    """Say what failed and why, with the lines of a user's own code that led there, or else with ours."""
+    walked = list(traceback.walk_tb(error.__traceback__))
+    theirs = [step for step in walked if not step[0].f_globals.get("__name__", "").startswith("gridflock.")]
+    where = "".join(traceback.StackSummary.extract(iter(theirs or walked)).format()).rstrip()
+    return RunError(f"{what}: {type(error).__name__}: {error}\n{where}")
 
 
 def suggest(word: str, valid: Iterable[str]) -> str:

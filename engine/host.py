@@ -1,20 +1,22 @@
 """A host: the one Mesa model of a process, which holds some of a run's agents and delivers their mail."""
 
 import zlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard, TypeVar
 
 import mesa
 
 from gridflock.engine.agent import Agent
 from gridflock.engine.clock import Clock, Moment, to_datetime
-from gridflock.engine.errors import InputError, RunError
+from gridflock.engine.errors import InputError, RunError, blame
 from gridflock.engine.links import Link, Wiring
 from gridflock.engine.messages import Message, Service
 from gridflock.engine.records import Records
+from gridflock.engine.state import StateError, dump_state, load_state
 from gridflock.engine.streams import Stream, uniform_of
 
+T = TypeVar("T")
 Builder = Callable[["Host", str], Agent]
 # Tick, channel, serial number, message. The first three give the order of delivery, whatever the placement.
 Letter = tuple[int, int, int, Message]
@@ -30,6 +32,7 @@ class Blueprint:
     wiring: Wiring
     placement: Mapping[str, int]
     builders: Mapping[str, Builder]  # of this host's agents
+    modules: frozenset[str] = frozenset()  # where a user's own classes come from
 
 
 @dataclass(slots=True, eq=False)
@@ -48,10 +51,26 @@ class _Route(NamedTuple):
     link: Link | None
     ports: list[tuple[_Port, int]]  # recipients here, each with the key of its loss draws
     hosts: list[int]  # other hosts with recipients
+    only: tuple[str, int] | None  # the recipient and its key, if there is just one
+
+
+def release(model: mesa.Model) -> None:
+    """Free a finished model, which Mesa 3.3 would otherwise keep alive."""
+    model.remove_all_agents()
+    getattr(mesa.Agent, "_ids", {}).pop(model, None)
+
+
+def _carries(link: Link | None, message: Message) -> TypeGuard[Link]:
+    """Whether the engine, and not an agent, draws this message's losses and counts it."""
+    return link is not None and not link.bundled and message.service is not Service.PHYSICAL
 
 
 class Host(mesa.Model):
-    """Runs stages of a tick on its own agents. Links act where a message arrives, so a broadcast crosses once."""
+    """Runs stages of a tick on its own agents.
+
+    A broadcast crosses to another host once, and its losses are drawn there. Messages to one agent have theirs drawn
+    before they leave, so that those which only add up can cross as their sum.
+    """
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(rng=blueprint.seed)
@@ -59,7 +78,15 @@ class Host(mesa.Model):
         self.stream = Stream(blueprint.seed)
         self.records = Records()
         self.tick = 0
-        self.by_address = {address: build(self, address) for address, build in sorted(blueprint.builders.items())}
+        self.by_address: dict[str, Agent] = {}
+        for address, build in sorted(blueprint.builders.items()):
+            try:
+                self.by_address[address] = build(self, address)
+            except (InputError, RunError):
+                raise
+            except Exception as error:
+                raise blame(error, f"{address} could not be built") from error
+        self._modules = blueprint.modules
         self._now: Moment | None = None
         self._serial = 0
         self._outgoing: dict[int, list[Letter]] = {}
@@ -87,7 +114,8 @@ class Host(mesa.Model):
                 if to in self.by_address
             ]
             hosts = sorted({placement[to] for to in channel.recipients} - {blueprint.number})
-            self._routes.append(_Route(channel.link, ports, hosts))
+            only = [(to, losses.of(to).key) for to in channel.recipients if len(channel.recipients) == 1]
+            self._routes.append(_Route(channel.link, ports, hosts, only[0] if only else None))
 
     def run(self, tick: int, first: int, end: int, letters: Iterable[Letter]) -> dict[int, list[Letter]]:
         """Take letters from other hosts, run the stages from `first` up to `end`, and return letters by host."""
@@ -113,42 +141,57 @@ class Host(mesa.Model):
                     except (InputError, RunError):
                         raise
                     except Exception as error:
-                        error.add_note(f"raised in agent {port.agent.address} at {to_datetime(time_ms).isoformat()}")
-                        raise
+                        when = f"{to_datetime(time_ms):%Y-%m-%d %H:%M:%S} UTC"
+                        raise blame(error, f"{port.agent.address} failed at {when}") from error
         outgoing, self._outgoing = self._outgoing, {}
-        return outgoing
+        return {host: self._summed(letters) for host, letters in outgoing.items()}
+
+    def _summed(self, letters: list[Letter]) -> list[Letter]:
+        groups: dict[Hashable, list[Letter]] = {}
+        for letter in letters:
+            link, _, _, only = self._routes[letter[1]]
+            key = only and letter[3].sum_key
+            groups.setdefault((only[0], link, key) if only and key else letter[2], []).append(letter)
+        return [
+            group[0] if len(group) == 1 else (*group[0][:3], group[0][3].total([letter[3] for letter in group]))
+            for group in groups.values()
+        ]
 
     def send(self, sender: str, channel: str, message: Message) -> None:
         """Post a message; `Agent.send` is the way to call this."""
         number = self._channels[sender, channel]
+        link, _, hosts, only = self._routes[number]
+        if only and _carries(link, message) and not self._cross(link, message, self.tick, [only]):
+            return
         self._serial += 1
         letter = (self.tick, number, self._serial, message)
         self._deliver(letter)
-        for host in self._routes[number].hosts:
+        for host in hosts:
             self._outgoing.setdefault(host, []).append(letter)
+
+    def _cross(self, link: Link, message: Message, sent: int, ends: list[tuple[T, int]]) -> list[tuple[T, int]]:
+        """Draw which of a link's ends a message reaches, and count it."""
+        real_time, reached = message.service is Service.REAL_TIME, ends
+        if real_time and link.loss:
+            topic = zlib.crc32(message.topic.encode())
+            reached = [end for end in ends if uniform_of(end[1], topic, sent) >= link.loss]
+        copies, late = len(ends), len(reached) if real_time and link.latency_ticks else 0
+        size_bytes = copies * message.size_bytes
+        self.records.count(link.level, type(message).__name__, copies, size_bytes, copies - len(reached), late)
+        return reached
 
     def _deliver(self, letter: Letter) -> None:
         sent, number, _, message = letter
-        link, ports, _ = self._routes[number]
-        if message.service is Service.PHYSICAL or link is None:
-            for port, _ in ports:
-                port.box.append(letter)
-            return
-        real_time = message.service is Service.REAL_TIME
-        latency = link.latency_ticks if real_time else 0
-        reached = ports
-        if ports and not link.bundled:
-            if real_time and link.loss:
-                topic = zlib.crc32(message.topic.encode())
-                reached = [(port, key) for port, key in ports if uniform_of(key, topic, sent) >= link.loss]
-            copies, late = len(ports), len(reached) if latency else 0
-            size_bytes = copies * message.size_bytes
-            self.records.count(link.level, type(message).__name__, copies, size_bytes, copies - len(reached), late)
-        for port, _ in reached:
-            if sent + latency > self.tick:
-                self._delayed.setdefault(sent + latency, []).append((port, letter))
-            else:
-                port.box.append(letter)
+        link, ports, _, only = self._routes[number]
+        if not only and ports and _carries(link, message):
+            ports = self._cross(link, message, sent, ports)
+        if link and link.latency_ticks and message.service is Service.REAL_TIME:
+            due = sent + link.latency_ticks
+            if due > self.tick:
+                self._delayed.setdefault(due, []).extend((port, letter) for port, _ in ports)
+                return
+        for port, _ in ports:
+            port.box.append(letter)
 
     def collect(self, letters: Iterable[Letter]) -> Records:
         """Take the letters still on their way, so that they are counted, and hand over what was recorded."""
@@ -157,8 +200,30 @@ class Host(mesa.Model):
         records, self.records = self.records, Records()
         return records
 
+    def save(self, address: str) -> bytes | StateError:
+        """An agent's state with its unread mail, between two ticks and after `collect`; or why it has none."""
+        waiting = [(self.tick, port, letter) for port in self._ports_of(address) for letter in port.box]
+        waiting += [(due, port, letter) for due, entries in self._delayed.items() for port, letter in entries]
+        mail = [(due, port.downward, letter) for due, port, letter in waiting if port.agent.address == address]
+        try:
+            return dump_state((self.by_address[address], mail), self._modules)
+        except StateError as error:
+            return error
+
+    def restore(self, address: str, tick: int, state: bytes) -> StateError | None:
+        """Put a newly built agent into the state that it had before this tick; or say why that fails."""
+        try:
+            _, mail = load_state(state, (self.by_address[address],), self._modules)
+        except StateError as error:
+            return error
+        for due, downward, letter in mail:
+            self._delayed.setdefault(max(due, tick), []).append((self._ports[address, downward], letter))
+        return None
+
+    def _ports_of(self, address: str) -> list[_Port]:
+        return [self._ports[address, downward] for downward in (True, False) if (address, downward) in self._ports]
+
     def close(self) -> None:
-        """Let go of the agents. Mesa 3.3 would otherwise keep every finished model alive."""
-        self.remove_all_agents()
-        getattr(mesa.Agent, "_ids", {}).pop(self, None)
+        """Let go of the agents."""
+        release(self)
         self.by_address, self._ports, self._stages, self._routes = {}, {}, [], []

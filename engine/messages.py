@@ -1,9 +1,11 @@
 """Messages: typed, immutable, and the only way in which one agent learns anything from another."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, ClassVar, TypeVar
+from functools import reduce
+from operator import add
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -43,6 +45,16 @@ class Message:
         """Size of the one real message that this stands for on a link between two agents."""
         return HEADER_BYTES + size_bytes(tuple(self.__dict__.values()))
 
+    @property
+    def sum_key(self) -> Hashable | None:
+        """Equal for messages that their recipient only adds up, exactly; a host then sends their `total` instead."""
+        return None
+
+    @classmethod
+    def total(cls, messages: Sequence[Self]) -> Self:
+        """Several messages of one `sum_key` as one."""
+        raise NotImplementedError
+
 
 def seal(value: Any) -> Any:
     """A value that neither sender nor receiver can change, as if it had crossed to another process."""
@@ -73,6 +85,13 @@ def size_bytes(value: Any) -> int:
     return len(value) if isinstance(value, str) else 0 if value is None else 8
 
 
+def is_whole(value: Any) -> bool:
+    """Whether a payload holds only integers, whose sum does not depend on the order."""
+    if isinstance(value, tuple):
+        return all(map(is_whole, value))
+    return type(value) is int or (isinstance(value, np.ndarray) and value.dtype == np.int64)
+
+
 def add_up(parts: Sequence[T]) -> T:
     """Sum numbers, arrays, or tuples of those field by field, in the order given."""
     first: Any = parts[0]
@@ -80,7 +99,7 @@ def add_up(parts: Sequence[T]) -> T:
         return first
     if isinstance(first, tuple):
         return _like(first, [add_up(column) for column in zip(*parts, strict=True)])
-    return sum(parts[1:], first)
+    return reduce(add, parts)
 
 
 def _like(model: tuple[Any, ...], items: list[Any]) -> Any:

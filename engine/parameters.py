@@ -76,7 +76,7 @@ def _pair(value: object) -> tuple[object, ...]:
     pair = tuple(value) if isinstance(value, list | tuple) else (value, value)
     if len(pair) != 2 or not all(isinstance(x, int | float) and not isinstance(x, bool) for x in pair):
         raise ValueError("expected one number, or [lowest, highest]")
-    if pair[0] > pair[1]:  # type: ignore[operator]
+    if pair[0] > pair[1]:
         raise ValueError("expected [lowest, highest] in that order")
     return pair
 

@@ -6,6 +6,7 @@ off, and listens on the machine's outside address. Started here, it connects and
 
 import logging
 import os
+import secrets
 import shutil
 import site
 import tempfile
@@ -36,6 +37,11 @@ def _environment(values: Mapping[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
+def _forget_token(ray: ModuleType) -> None:
+    """Ray keeps the first token that it reads for the life of the process, and each cluster has its own."""
+    ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
+
+
 def _start(home: Path) -> None:
     # Ray looks up its cloud provider only when this file is missing from HOME.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
@@ -45,6 +51,7 @@ def _start(home: Path) -> None:
         "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
         # One host is one core; a thread pool in each would only fight over them.
         "OMP_NUM_THREADS": "1",
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),  # keeps the machine's other users out
     }
     import ray
     from ray._private import ray_constants
@@ -55,6 +62,7 @@ def _start(home: Path) -> None:
             f"Set {_LOOPBACK_ONLY}=0 before importing ray, or start Ray yourself before the run."
         )
     with _environment(inherited):
+        _forget_token(ray)
         ray.init(
             address="local",
             num_cpus=0,  # no idle worker processes: hosts reserve no CPU, and the caller chose their number
@@ -67,7 +75,7 @@ def _start(home: Path) -> None:
 
 
 @contextmanager
-def private_ray() -> Iterator[ModuleType]:
+def private_ray(address: str | None = None) -> Iterator[ModuleType]:
     """Ray, running for as long as any run needs it. A Ray that the caller started is used and left running."""
     global _users, _home
     with _environment({"RAY_USAGE_STATS_ENABLED": "0", _LOOPBACK_ONLY: "0"}):
@@ -95,5 +103,6 @@ def _stop(ray: ModuleType) -> None:
     global _home
     if _home is not None:
         ray.shutdown(wait_for_processes=True)
+        _forget_token(ray)
         shutil.rmtree(_home, ignore_errors=True)
         _home = None

@@ -53,11 +53,16 @@ def load_network(source: str) -> pandapowerNet:
 
 
 @quiet()
-def save_network(net: pandapowerNet, path: str | Path) -> None:
-    """Write the network as pandapower JSON."""
+def network_json(net: pandapowerNet) -> str:
+    """The network as pandapower JSON."""
     import pandapower
 
-    text = pandapower.to_json(net)
+    return pandapower.to_json(net)
+
+
+def save_network(net: pandapowerNet, path: str | Path) -> None:
+    """Write the network as pandapower JSON."""
+    text = network_json(net)
     try:
         Path(path).write_text(text, encoding="utf-8")
     except OSError as error:

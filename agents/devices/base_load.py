@@ -5,9 +5,11 @@ own log-normal factor of mean 1. The pool is a measured household's days, or els
 random factor that lasts ten minutes stands for appliances going on and off.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
-from gridflock.agents.device import Cohort, Device
+from gridflock.agents.device import Cohort, Device, Surroundings
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
 from gridflock.engine.arrays import FloatArray, IntArray, kernel
@@ -70,13 +72,26 @@ def _replay(
     # A household's own minute depends on its shift alone, so the keys are worked out once per shift.
     own = minute + np.arange(-_SHIFT_MIN, _SHIFT_MIN + 1)
     of_day = own % _MINUTES
-    days = np.array([step_key(day_key, m // _MINUTES) for m in own])
-    uses = np.array([step_key(use_key, m // _USE_MIN) for m in own])
+    days = np.array([step_key(day_key, int(m) // _MINUTES) for m in own])
+    uses = np.array([step_key(use_key, int(m) // _USE_MIN) for m in own])
     for i in range(len(ids)):
         k = shift_min[i] + _SHIFT_MIN
         day = (np.int64(bits_of(days[k], ids[i])) * len(pool_w)) >> 32
         use = 1 + use_spread * (bits_of(uses[k], ids[i]) / 2.0**31 - 1)
         power_w[i] = factor[i] * use * pool_w[day, of_day[k]]
+
+
+@lru_cache(maxsize=4)  # all blocks of a host share one pool
+def _pool_w(surroundings: Surroundings, mean_kw: float | None, step_ms: int) -> tuple[FloatArray, FloatArray]:
+    """The days to replay, as the mean over a step that begins in each minute; and the mean day."""
+    pool = surroundings.measured_days_kw
+    if pool is None:
+        pool = np.interp((np.arange(_MINUTES) + 0.5) / 60, np.arange(24), _SHAPE, period=24)[None, :]
+        mean_kw = _DEFAULT_KW if mean_kw is None else mean_kw
+    pool_w = 1000 * pool * (1.0 if mean_kw is None or not pool.mean() else mean_kw / pool.mean())
+    ahead = range(max(step_ms // MINUTE_MS, 1))
+    over_step_w = sum((np.roll(pool_w, -k, axis=1) for k in ahead), np.zeros_like(pool_w)) / len(ahead)
+    return over_step_w.astype(np.float32), pool_w.mean(axis=0)
 
 
 @register
@@ -87,19 +102,12 @@ class BaseLoad(Device):
     Parameters = BaseLoadParameters
     by_the_minute = True
     kvar_per_kw = 0.33  # a power factor of 0.95
+    rebuilt = ("_pool_w", "_mean_day_w")
 
     def __init__(self, parameters: BaseLoadParameters, cohort: Cohort) -> None:
         super().__init__(parameters, cohort)
-        pool, mean_kw = cohort.surroundings.measured_days_kw, parameters.mean_kw
-        self._use_spread = 0.0
-        if pool is None:
-            pool = np.interp((np.arange(_MINUTES) + 0.5) / 60, np.arange(24), _SHAPE, period=24)[None, :]
-            mean_kw = _DEFAULT_KW if mean_kw is None else mean_kw
-            self._use_spread = _USE_SPREAD
-        pool_w = 1000 * pool * (1.0 if mean_kw is None or not pool.mean() else mean_kw / pool.mean())
-        self._mean_day_w = pool_w.mean(axis=0)
-        ahead = range(max(cohort.step_ms // MINUTE_MS, 1))  # a long step takes the mean of its minutes
-        self._pool_w = (sum(np.roll(pool_w, -k, axis=1) for k in ahead) / len(ahead)).astype(np.float32)
+        self._use_spread = _USE_SPREAD if cohort.surroundings.measured_days_kw is None else 0.0
+        self._pool_w, self._mean_day_w = _pool_w(cohort.surroundings, parameters.mean_kw, cohort.step_ms)
         logarithm = _SIZE_SPREAD * cohort.stream.of("size").normal(cohort.ids) - _SIZE_SPREAD**2 / 2
         self._factor = np.exp(logarithm).astype(np.float32)
         self._shift_min = np.floor(cohort.uniform("shift", (-_SHIFT_MIN, _SHIFT_MIN + 1))).astype(np.int8)
@@ -119,5 +127,5 @@ class BaseLoad(Device):
 
     def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
         weights = np.bincount(self._shift_min.astype(int) + _SHIFT_MIN, self._factor)
-        day_w = sum(weight * np.roll(self._mean_day_w, _SHIFT_MIN - k) for k, weight in enumerate(weights))
+        day_w = np.sum([weight * np.roll(self._mean_day_w, _SHIFT_MIN - k) for k, weight in enumerate(weights)], axis=0)
         return day_w[self.cohort.clock.local_ms(minutes_ms) % DAY_MS // MINUTE_MS]

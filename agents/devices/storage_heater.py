@@ -1,7 +1,7 @@
 """Electric storage heating (Alahäivälä, 2017, equations 3.9-3.12): ds/dt = p - h, with 0 <= s <= capacity.
 
 The house needs h = H max(0, T_limit - T_out). The store holds one cold day's need. The source gives no values, so
-every default is an assumption. Power is the mean over the elements' switching, so any value up to the rating can be had.
+every default is an assumption. Power is the mean over the elements' switching, so it takes any value up to the rating.
 """
 
 import math

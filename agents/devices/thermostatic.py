@@ -30,7 +30,7 @@ def marked(flags: IntArray, found: IntArray) -> int:
 
 
 @kernel
-def charge_of(temperature_c: float, low_c: float, high_c: float, cools: bool) -> float:
+def charge_of(temperature_c: Any, low_c: Any, high_c: Any, cools: bool) -> Any:
     """State of charge: 0 where the thermostat would switch on, 1 where it would switch off."""
     return (high_c - temperature_c if cools else temperature_c - low_c) / (high_c - low_c)
 

@@ -1,6 +1,6 @@
 """The cheapest way to keep a store between its bounds (Alahäivälä, 2017, equations 3.9-3.12).
 
-    minimise sum(price p)   subject to   s[k+1] = s[k] - h[k] + p[k],   0 <= p <= most,   low <= s <= high,   s[K] >= end
+    minimise sum(price p)  subject to  s[k+1] = s[k] - h[k] + p[k],   0 <= p <= most,   low <= s <= high,   s[K] >= end
 
 This is a min-cost flow along a line. Meeting each period's shortfall from the cheapest earlier period that still has
 room is its successive-shortest-path solution, and so exact.

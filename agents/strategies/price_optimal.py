@@ -102,7 +102,7 @@ class _Local(LocalControl):
         self._prices: dict[int, FloatArray] = {}
         self._offers: dict[int, tuple[FloatArray, IntArray]] = {}
         self._period = -1
-        self._planned_w = np.zeros(len(device.order_w))
+        self._planned_w: FloatArray = np.zeros(len(device.order_w))
         self._began_j = self._midnight_j()  # the level at the start of `_period`
 
     def _midnight_j(self) -> FloatArray:

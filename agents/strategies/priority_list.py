@@ -58,7 +58,7 @@ def _place(
     switchable_w: IntArray,
 ) -> int:
     """Give every device its place on the lists, and return the power to expect from those heard."""
-    expected_w = 0
+    expected_w = np.int64(0)
     step = np.int32(index)
     for i in range(len(on)):
         charge = charge_of(np.float32(temperature_c[i]), low_c[i], high_c[i], cools)
@@ -71,7 +71,7 @@ def _place(
     for i in range(len(on)):
         if heard[i] & (places[i] != _UNRANKED):
             switchable_w[places[i]] += np.int32(rating_w[i] + np.float32(0.5))
-    return expected_w
+    return int(expected_w)
 
 
 @kernel

@@ -1,8 +1,8 @@
 """Decentralised stochastic primary frequency control by refrigerators (Vrettos, 2016, chapter 5).
 
 Every meter runs the same small model of the whole population on the frequency that it measures, and derives from it a
-probability of switching and a shift of its thermostat's limits. No message is needed in real time. The meters of a block
-see the same frequency, so the model runs once per block. docs/models.md has the equations and the repairs to the source.
+probability of switching and a shift of its thermostat's limits. No message is needed in real time. A block's meters all
+see one frequency, so the model runs once per block. docs/models.md has the equations and the repairs to the source.
 """
 
 import math

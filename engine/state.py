@@ -1,0 +1,201 @@
+"""An object's state as bytes and back, without pickle: a JSON tree followed by raw arrays.
+
+State is always restored onto a freshly built twin. Whatever cannot change (parameters, series, functions, and the
+attributes that a class names in `rebuilt`) is left out and stays as the twin has it. Reading imports nothing and calls
+no constructor, and makes objects only of gridflock's own classes and of those from the modules that the run names.
+"""
+
+import json
+import random
+import sys
+from collections import defaultdict, deque
+from collections.abc import Collection
+from datetime import datetime, timedelta
+from enum import Enum
+from functools import reduce
+from typing import Any
+
+import mesa
+import numpy as np
+from pydantic import BaseModel
+
+from gridflock.engine.clock import Clock
+from gridflock.engine.series import Series
+
+_PLAIN = (type(None), bool, int, float, str)
+_FIXED = (mesa.Model, BaseModel, Clock, Series, type)
+_ABSENT = object()
+
+
+class StateError(Exception):
+    """A state cannot be saved, or does not fit the twin."""
+
+
+def _name(cls: type) -> str:
+    return f"{cls.__module__}:{cls.__qualname__}"
+
+
+def _ours(module: str, modules: Collection[str]) -> bool:
+    return module.startswith("gridflock.") or module in modules
+
+
+class _Writer:
+    def __init__(self, modules: Collection[str]) -> None:
+        self.modules = modules
+        self.chunks: list[bytes] = []
+        self.size = 0
+        self._seen: dict[int, tuple[int, Any]] = {}  # holds each value, so that its id is not used again
+
+    def write(self, value: Any, where: str) -> Any:
+        if type(value) in _PLAIN:
+            return value
+        if id(value) in self._seen:
+            return ["same", self._seen[id(value)][0]]
+        self._seen[id(value)] = len(self._seen), value
+        return self._node(value, where)
+
+    def _node(self, value: Any, where: str) -> list[Any]:
+        cls = type(value)
+        if (cls is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufcmMSU":
+            self.chunks.append(value.tobytes())
+            self.size += len(self.chunks[-1])
+            kind = "array" if cls is np.ndarray else "number"
+            return [kind, value.dtype.str, value.shape, self.size - len(self.chunks[-1]), value.flags.writeable]
+        if cls in (list, tuple, set, frozenset, deque):
+            return [cls.__name__, [self.write(item, where) for item in value], getattr(value, "maxlen", None)]
+        if cls in (dict, defaultdict):
+            return [cls.__name__, [[self.write(k, where), self.write(v, where)] for k, v in value.items()]]
+        if cls is random.Random:
+            return ["random", value.getstate()]
+        if cls is np.random.Generator and isinstance(value.bit_generator, np.random.PCG64):
+            return ["generator", value.bit_generator.state]
+        if cls is timedelta:
+            return ["timedelta", value.days, value.seconds, value.microseconds]
+        if cls is datetime and value.tzname() in (None, "UTC"):
+            return ["datetime", value.isoformat()]
+        if isinstance(value, _FIXED) or (callable(value) and hasattr(value, "__name__")):
+            return ["fixed"]
+        if _ours(cls.__module__, self.modules):
+            if isinstance(value, Enum):
+                return ["enum", _name(cls), value.name]
+            if isinstance(value, tuple):
+                return ["record", _name(cls), [self.write(item, where) for item in value]]
+            if not isinstance(value, list | dict | set | np.ndarray):
+                names = [*getattr(value, "__dict__", ())]
+                names += [n for c in cls.__mro__ for n in vars(c).get("__slots__", ()) if not n.startswith("__")]
+                kept = [n for n in names if n not in getattr(cls, "rebuilt", ()) and hasattr(value, n)]
+                fields = {n: self.write(getattr(value, n), f"{cls.__qualname__}.{n}") for n in kept}
+                return ["object", _name(cls), fields]
+        raise StateError(f"{where} holds a {cls.__module__}.{cls.__qualname__}, which cannot be saved")
+
+
+class _Reader:
+    def __init__(self, arrays: memoryview, modules: Collection[str]) -> None:
+        self.arrays, self.modules = arrays, modules
+        self._seen: list[Any] = []
+        self._taken: dict[int, Any] = {}  # parts of the twin that already stand for something
+
+    def read(self, node: Any, twin: Any) -> Any:
+        if not isinstance(node, list):
+            return node
+        kind, *details = node
+        if kind == "same":
+            if self._seen[details[0]] is _ABSENT:
+                raise StateError("a container holds itself")
+            return self._seen[details[0]]
+        number = len(self._seen)
+        self._seen.append(_ABSENT)
+        if kind != "fixed" and id(twin) in self._taken:
+            twin = _ABSENT
+        self._taken[id(twin)] = twin
+        if kind == "object":
+            return self._object(number, twin, *details)
+        self._seen[number] = value = self._value(kind, details, twin)
+        return value
+
+    def _class(self, name: str) -> Any:
+        module, _, qualified = name.partition(":")
+        cls = reduce(lambda owner, part: getattr(owner, part, None), qualified.split("."), sys.modules.get(module))
+        if not isinstance(cls, type) or not _ours(cls.__module__, self.modules):
+            raise StateError(f"{name} is not a class of this run")
+        return cls
+
+    def _object(self, number: int, twin: Any, name: str, fields: dict[str, Any]) -> Any:
+        value = twin
+        if _name(type(twin)) != name:
+            value = object.__new__(self._class(name))
+            if getattr(value, "rebuilt", ()):
+                raise StateError(f"{name} was made after the start, so nothing rebuilds it")
+        self._seen[number] = value
+        for field in set(getattr(value, "__dict__", ())) - set(fields) - set(getattr(value, "rebuilt", ())):
+            object.__delattr__(value, field)
+        for field, node in fields.items():
+            object.__setattr__(value, field, self.read(node, getattr(value, field, _ABSENT)))
+        return value
+
+    def _items(self, nodes: list[Any], twin: Any) -> list[Any]:
+        twins = list(twin) if isinstance(twin, list | tuple | deque) else []
+        return [self.read(node, twins[k] if k < len(twins) else _ABSENT) for k, node in enumerate(nodes)]
+
+    def _array(self, twin: Any, dtype: str, shape: list[int], offset: int, writeable: bool) -> Any:
+        saved = np.frombuffer(self.arrays, np.dtype(dtype), int(np.prod(shape)), offset).reshape(shape)
+        fits = isinstance(twin, np.ndarray) and (twin.shape, twin.dtype) == (saved.shape, saved.dtype)
+        if fits and writeable and twin.flags.writeable:
+            twin[...] = saved  # in place, so that views of it stay views
+            return twin
+        saved = saved.copy()
+        saved.flags.writeable = writeable
+        return saved
+
+    def _value(self, kind: str, details: list[Any], twin: Any) -> Any:
+        match kind:
+            case "fixed" if twin is not _ABSENT and twin is not None:
+                return twin
+            case "array":
+                return self._array(twin, *details)
+            case "number":
+                return self._array(None, *details)[()]
+            case "list" | "tuple" | "set" | "frozenset":
+                make = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}[kind]
+                return make(self._items(details[0], twin))
+            case "deque":
+                return deque(self._items(details[0], twin), details[1])
+            case "record":
+                return tuple.__new__(self._class(details[0]), self._items(details[1], twin))
+            case "dict" | "defaultdict" if kind == "dict" or isinstance(twin, defaultdict):
+                twins, table = twin if isinstance(twin, dict) else {}, {}
+                for key_node, node in details[0]:
+                    key = self.read(key_node, _ABSENT)
+                    table[key] = self.read(node, twins.get(key, _ABSENT))
+                return table if kind == "dict" else defaultdict(twin.default_factory, table)
+            case "enum":
+                return self._class(details[0])[details[1]]
+            case "random":
+                generator = random.Random()
+                generator.setstate((details[0][0], tuple(details[0][1]), details[0][2]))
+                return generator
+            case "generator":
+                bits = np.random.PCG64()
+                bits.state = details[0]
+                return np.random.Generator(bits)
+            case "timedelta":
+                return timedelta(*details)
+            case "datetime":
+                return datetime.fromisoformat(details[0])
+        raise StateError(f"a value of kind {kind!r} was made after the start, so nothing rebuilds it")
+
+
+def dump_state(value: Any, modules: Collection[str] = ()) -> bytes:
+    """The state of `value`, whose objects may be of gridflock's classes and of those in `modules`."""
+    writer = _Writer(modules)
+    tree = json.dumps(writer.write(value, "the state"), separators=(",", ":")).encode()
+    return b"".join([tree, b"\n", *writer.chunks])
+
+
+def load_state(data: bytes, twin: Any, modules: Collection[str] = ()) -> Any:
+    """The saved value. Objects and arrays of the twin are overwritten and become part of it."""
+    try:
+        end = data.index(b"\n")
+        return _Reader(memoryview(data)[end + 1 :], modules).read(json.loads(data[:end]), twin)
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
+        raise StateError(f"the saved state does not fit: {error}") from error

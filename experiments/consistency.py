@@ -1,0 +1,137 @@
+"""Checks of a scenario that concern more than one key."""
+
+import re
+from collections.abc import Mapping
+from datetime import timedelta
+
+from gridflock.agents import registry
+from gridflock.agents.devices.base_load import BaseLoad, BaseLoadParameters
+from gridflock.agents.strategies.thermostat import Thermostat
+from gridflock.agents.strategy import Fleet
+from gridflock.engine.clock import HOUR_MS, MINUTE_MS, Clock
+from gridflock.engine.errors import suggest
+from gridflock.engine.links import Link
+from gridflock.engine.parameters import Parameters, epoch_ms, format_duration, to_ms
+from gridflock.experiments.tables import LEVELS, FleetTable, Tables
+from gridflock.experiments.validation import Findings, shown, validate
+
+BASE_LOAD = "base_load"  # the fleet that every household belongs to
+_MOST_STEPS = 2**30  # devices count their steps in 32 bits
+
+
+def clock_of(tables: Tables) -> Clock:
+    """The time grid of a scenario."""
+    time = tables.time
+    return Clock(epoch_ms(time.start), to_ms(time.step), time.duration // time.step, time.timezone)
+
+
+def check_time(tables: Tables, findings: Findings) -> None:
+    """Every period must fit the grid of steps."""
+    time, markets = tables.time, tables.markets
+    step_ms, step = to_ms(time.step), format_duration(time.step)
+    if step_ms < 10 or (MINUTE_MS % step_ms and (step_ms % MINUTE_MS or HOUR_MS % step_ms)):
+        findings.add(
+            "time.step", f"must be 10ms or more, and divide a minute or be minutes that divide an hour; found {step}"
+        )
+    if markets and findings.sound("markets.period"):
+        if HOUR_MS % to_ms(markets.period) or to_ms(markets.period) % MINUTE_MS:
+            findings.add(
+                "markets.period", f"must be minutes that divide an hour; found {format_duration(markets.period)}"
+            )
+        elif findings.sound("time.step") and markets.period % time.step:
+            findings.add("markets.period", f"must be a whole number of steps of {step}")
+        elif findings.sound("markets.balancing.every") and markets.period % markets.balancing.every:
+            findings.add(
+                "markets.balancing.every", f"must divide markets.period, which is {format_duration(markets.period)}"
+            )
+    if markets and findings.sound("markets.day_ahead_gate") and markets.day_ahead_gate < markets.balancing.gate:
+        findings.add("markets.day_ahead_gate", "must not be shorter than markets.balancing.gate")
+    if findings.sound("time.duration"):
+        for number, event in enumerate(tables.events):
+            if event.at >= time.duration:
+                findings.notices.append(f"events.{number} at {format_duration(event.at)} lies after the end of the run")
+    if not findings.sound("time.step"):
+        return
+    spans = {"time.duration": time.duration, "output.every": tables.output.every}
+    if markets:
+        spans["markets.balancing.every"] = max(markets.balancing.every, time.step)
+    for key, span in spans.items():
+        if key == "output.every" and span is not None and span < time.step:
+            findings.notices.append(f"output.every is shorter than the step, so a row is written each {step}")
+        elif span is not None and span % time.step and findings.sound(key):
+            findings.add(key, f"must be a whole number of steps of {step}; found {format_duration(span)}")
+    if time.duration // min(time.step, timedelta(seconds=1)) > _MOST_STEPS:
+        findings.add("time.duration", f"is too long for steps of {step}; shorten it, or take longer steps")
+    elif findings.sound("time.start", "time.timezone"):
+        clock = clock_of(tables)
+        if time.start.microsecond % 1000 or clock.moment(clock.start_ms, step_ms).local_ms % step_ms:
+            findings.add("time.start", f"must be a whole number of steps of {step} after local midnight")
+    for number, event in enumerate(tables.events):
+        if event.at % time.step:
+            findings.notices.append(
+                f"events.{number} takes effect with the first step after {format_duration(event.at)}"
+            )
+
+
+def check_sample(tables: Tables, findings: Findings) -> None:
+    """Sampled households must exist."""
+    count = tables.households.count
+    if findings.sound("households.count") and (beyond := [n for n in tables.output.sample if n >= count]):
+        findings.add("output.sample", f"there is no household {beyond[0]}; the {count:,} of them are numbered from 0")
+
+
+def links_of(tables: Tables, findings: Findings) -> dict[str, Link]:
+    """Each level's link, with its latency in whole steps."""
+    links, step = {}, tables.time.step
+    for level in LEVELS:
+        own = getattr(tables.links, level)
+        latency = tables.links.latency if own.latency is None else own.latency
+        ticks = (2 * latency + step) // (2 * step)
+        if ticks * step != latency:
+            findings.notices.append(
+                f"the {level} links' latency of {format_duration(latency)} is rounded to "
+                f"{format_duration(ticks * step)}, as steps last {format_duration(step)}"
+            )
+        links[level] = Link(level, ticks, tables.links.loss if own.loss is None else own.loss, bundled=level == "meter")
+    return links
+
+
+def fleets_of(tables: Tables, findings: Findings) -> tuple[Fleet, ...]:
+    """The scenario's fleets by name, after the base load."""
+    households = tables.households
+    fleets = [_fleet(name, table, households.count, findings) for name, table in sorted(tables.fleets.items())]
+    if households.base_load_kw != 0:
+        parameters = BaseLoadParameters(mean_kw=households.base_load_kw)
+        fleets.insert(0, Fleet(BASE_LOAD, households.count, BaseLoad, parameters, Thermostat, Parameters()))
+    return tuple(fleet for fleet in fleets if fleet is not None)
+
+
+def _fleet(name: str, table: FleetTable, count: int, findings: Findings) -> Fleet | None:
+    key = f"fleets.{name}"
+    devices, strategies = registry.devices(), registry.strategies()
+    known: Mapping[str, type[Parameters]] = {n: cls.Parameters for n, cls in (devices | strategies).items()}
+    device, strategy = devices.get(table.device), strategies.get(table.strategy)
+    options = {}
+    for option, value in {table.device: {}, table.strategy: {}, **(table.model_extra or {})}.items():
+        if option in known:
+            options[option] = validate(known[option], value, findings, f"{key}.{option}")
+        elif option in (table.model_extra or {}):
+            owners = [n for n in (table.device, table.strategy) if n in known and option in known[n].model_fields]
+            hint = suggest(option, [*FleetTable.model_fields, table.device, table.strategy])
+            findings.add(f"{key}.{option}", f"belongs in [{key}.{owners[0]}]" if owners else f"unknown key; {hint}")
+    for role, chosen, names in (("device", table.device, devices), ("strategy", table.strategy, strategies)):
+        if chosen not in names and findings.sound(f"{key}.{role}", "plugins"):
+            findings.add(f"{key}.{role}", f"unknown {role} {shown(chosen)}; {suggest(chosen, names)}")
+    if name == BASE_LOAD or not re.fullmatch(r"[^\x00-\x1f\x7f]+", name):
+        findings.add(key, f"a fleet's name must be printable, and not {BASE_LOAD}; choose another")
+    if device is None or strategy is None:
+        return None
+    if not issubclass(device, strategy.suits):
+        fitting = ", ".join(n for n, cls in strategies.items() if issubclass(device, cls.suits))
+        findings.add(f"{key}.strategy", f"{table.strategy} cannot control a {table.device}; these can: {fitting}")
+    if table.reserve_kw and strategy.product is None:
+        findings.notices.append(f"{key}.reserve_kw has no effect, as {table.strategy} holds no reserve")
+    device_options, strategy_options = options[table.device], options[table.strategy]
+    if device_options is None or strategy_options is None:
+        return None
+    return Fleet(name, round(table.share * count), device, device_options, strategy, strategy_options, table.reserve_kw)

@@ -1,0 +1,110 @@
+"""Chooses where a run's agents go, and starts their hosts."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from types import ModuleType
+
+from gridflock.engine.actors import RayHandle
+from gridflock.engine.cluster import Node, joined_cluster, live_nodes, pinned_to
+from gridflock.engine.conductor import Conductor, Handle, LocalHandle
+from gridflock.engine.errors import InputError, Problem
+from gridflock.engine.host import Blueprint
+from gridflock.engine.private_ray import private_ray
+from gridflock.experiments import sizing
+from gridflock.experiments.assembly import assemble
+from gridflock.experiments.placement import PLACEMENTS, place
+from gridflock.experiments.plugins import install_plugins
+from gridflock.experiments.setting import Setting
+
+_FEWER = "use fewer households, or a cluster with --address"
+
+
+@dataclass(frozen=True)
+class Hosting:
+    """Where a user wants a run to go. None of it changes the results."""
+
+    workers: int | str = "auto"
+    placement: str = "packed"
+    address: str | None = None
+    patience_s: float = 600.0
+
+    def __post_init__(self) -> None:
+        problems = []
+        if self.workers != "auto" and (type(self.workers) is not int or self.workers < 0):
+            problems.append(Problem("workers", f'expected "auto" or a number from 0, found {self.workers!r}'))
+        if self.placement not in PLACEMENTS:
+            problems.append(Problem("placement", f"expected packed or spread, found {self.placement!r}"))
+        if self.workers == 0 and (self.placement == "spread" or self.address):
+            what = "a cluster" if self.address else "the spread placement"
+            problems.append(Problem("workers", f"0 means in-process, but {what} needs at least 1"))
+        if problems:
+            raise InputError(problems)
+
+
+class Hosts:
+    """The agents of a run and their placement. Making this refuses a run that cannot fit; `started` builds them."""
+
+    def __init__(self, setting: Setting, hosting: Hosting, stack: ExitStack) -> None:
+        self.setting, self.hosting, self._stack = setting, hosting, stack
+        self._ray: ModuleType | None = None
+        needed, free, cores = sizing.memory_bytes(setting), sizing.free_bytes(), sizing.local_cores()
+        if hosting.address:
+            self._ray = stack.enter_context(joined_cluster(hosting.address))
+            nodes = live_nodes(self._ray)
+            free, cores = sum(node.memory_bytes for node in nodes), sum(node.cores for node in nodes)
+        sizing.refuse_unless_fits(needed, free, "households.count", "add nodes" if hosting.address else _FEWER)
+        self.assembly = assemble(setting)
+        if hosting.workers == "auto" and not hosting.address:
+            self.placement = sizing.fastest(setting, self.assembly, hosting.placement, cores, free - needed)
+        else:
+            workers = max(cores, 1) if hosting.workers == "auto" else int(hosting.workers)
+            self.placement = place(self.assembly, workers, hosting.placement)
+        actors = len(self.placement.names) - 1
+        sizing.refuse_unless_fits(needed + sizing.actor_bytes(actors), free, "workers", f"{actors} actors are too many")
+
+    def describe(self) -> str:
+        """Where the run goes, and why if that is not what was asked."""
+        workers, asked = self.placement.workers, self.hosting.workers
+        text = f"on {workers} Ray worker{'s' * (workers > 1)}, {self.hosting.placement}" if workers else "in-process"
+        if asked == "auto":
+            return (
+                f"{text} (auto: {'one per core of the cluster' if self.hosting.address else 'expected to be fastest'})"
+            )
+        return text if asked == workers else f"{text} (a worker per block; a smaller households.block_size gives more)"
+
+    def _blueprint(self, number: int) -> Blueprint:
+        scenario, hosts = self.setting.scenario, self.placement.hosts
+        builders = {address: build for address, build in self.assembly.builders.items() if hosts[address] == number}
+        classes = [c for f in scenario.fleets for c in (f.device, f.strategy, f.strategy.Local, f.strategy.Central)]
+        modules = {cls.__module__ for cls in classes} | {plugin.module for plugin in scenario.plugins}
+        clock, wiring = self.setting.calendar.clock, self.assembly.wiring
+        return Blueprint(number, scenario.tables.seed, clock, wiring, hosts, builders, frozenset(modules))
+
+    @contextmanager
+    def started(self) -> Iterator[Conductor]:
+        """Newly built agents on their hosts. Each actor builds its own from the seed."""
+        names = self.placement.names[1:]
+        if names and self._ray is None:
+            self._ray = self._stack.enter_context(private_ray())
+        with ExitStack() as stack:
+            actors = []
+            if self._ray is not None:
+                slots: list[Node] = _by_turns(live_nodes(self._ray)) if self.hosting.address else []
+                for number, name in enumerate(names):
+                    strategy = pinned_to(slots[number % len(slots)]) if slots else "SPREAD"
+                    actors.append(RayHandle(self._ray, name, self.hosting.patience_s, strategy))
+                    stack.callback(actors[-1].close)
+            for number, actor in enumerate(actors, 1):
+                actor.build(partial(install_plugins, self.setting.scenario.plugins), self._blueprint(number))
+            handles: list[Handle] = [LocalHandle(self._blueprint(0)), *actors]
+            stack.callback(handles[0].close)
+            for actor in actors:
+                actor.answer()
+            yield Conductor(self.assembly.wiring, self.placement.hosts, handles)
+
+
+def _by_turns(nodes: list[Node]) -> list[Node]:
+    """Each node once per core, taking turns, so that few actors are spread and many fill the nodes evenly."""
+    return [node for core in range(max(node.cores for node in nodes)) for node in nodes if node.cores > core] or nodes

@@ -1,0 +1,116 @@
+"""The key figures of a run. They come from its tables, so a user can check each one. docs/results.md defines them."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from gridflock.agents.market_operator import AGGREGATOR
+from gridflock.agents.vpp import STATES
+from gridflock.engine.arrays import FloatArray
+from gridflock.engine.parameters import parse_duration
+from gridflock.experiments.consistency import BASE_LOAD
+from gridflock.experiments.results import Results
+from gridflock.markets.settlement import Payment, balances, energy_received_mwh
+
+Figures = Iterator[tuple[str, float]]
+
+
+def row_hours(results: Results, rows: int) -> FloatArray:
+    """The length of each row of the time series; the last may be short."""
+    time = results.scenario["time"]
+    every = max(parse_duration(results.scenario["output"]["every"]), parse_duration(time["step"]))
+    edges_s = np.minimum(np.arange(rows + 1) * every.total_seconds(), parse_duration(time["duration"]).total_seconds())
+    return np.diff(edges_s) / 3600
+
+
+def _system(results: Results) -> Figures:
+    names = ["frequency_1_hz", "frequency_1_min_hz", "frequency_2_min_hz", "load_kw", "vpp_state"]
+    series = results.table("timeseries", names)
+    hours = row_hours(results, len(series))
+    yield "frequency_1_min_hz", series.frequency_1_min_hz.min()
+    yield "frequency_2_min_hz", series.frequency_2_min_hz.min()
+    yield "frequency_1_max_hz", series.frequency_1_hz.max()
+    yield "frequency_1_rms_mhz", 1000 * math.sqrt(np.average((series.frequency_1_hz - 50) ** 2, weights=hours))
+    yield "peak_load_kw", series.load_kw.max()
+    yield "energy_kwh", (energy_kwh := math.fsum(series.load_kw * hours))
+    yield "metered_mwh", energy_kwh * results.scenario["households"]["represents"] / 1000
+    for number, state in enumerate(STATES):
+        yield f"vpp_{state}_s", round(3600 * hours[series.vpp_state == number].sum(), 3)
+
+
+def _fleet(results: Results, name: str) -> Figures:
+    columns = ("power_kw", "target_kw", "reserve_kw", "ordered_kw", "error_kw")
+    power, target, reserve, ordered, error = results.table("timeseries", [f"{name}.{c}" for c in columns]).to_numpy().T
+    hours = row_hours(results, len(power))
+    yield "energy_kwh", math.fsum(power * hours)
+    yield "rmse_kw", math.sqrt(np.average((power - target) ** 2, weights=hours))
+    if (held := reserve > 0).any():
+        yield "reserve_kw", np.average(reserve, weights=hours)
+        yield "reserve_error_percent", 100 * np.sum((error * hours)[held]) / np.sum(reserve * hours)
+    if (called := ordered != 0).any():
+        yield "balancing_kwh", np.sum(np.abs(ordered) * hours)
+        yield "balancing_error_percent", 100 * np.sum((error * hours)[called]) / np.sum(np.abs(ordered) * hours)
+    if len(comfort := results.comfort[results.comfort.fleet == name]):
+        yield "switchings_per_device_day", comfort.switchings.sum() / comfort.devices.iloc[0] * 24 / hours.sum()
+        yield "breach_percent", 100 * comfort.breaches.sum() / comfort.devices.sum()
+
+
+def _network(results: Results) -> Figures:
+    if len(flows := results.network):
+        yield "power_flows", len(flows)
+        yield "power_flows_not_converged", int((~flows.converged).sum())
+        yield "vm_min_pu", flows.vm_min_pu.min()
+        yield "vm_max_pu", flows.vm_max_pu.max()
+        yield "loading_max_percent", flows.loading_max_percent.max()
+        yield "losses_mean_kw", flows.groupby("time").losses_kw.apply(lambda kw: kw.sum(skipna=False)).mean()
+
+
+def _money(results: Results) -> Figures:
+    if "markets" in results.scenario:
+        payments = [Payment(*row) for row in results.ledger[list(Payment._fields)].itertuples(index=False)]
+        accounts = balances(payments)
+        yield "ledger_sum_eur", round(math.fsum(accounts.values()), 6) + 0.0
+        yield "settled_mwh", energy_received_mwh(payments, AGGREGATOR)
+        yield "aggregator_eur", accounts.get(AGGREGATOR, 0.0)
+        for item in sorted({payment.item for payment in payments}):
+            own = balances(payment for payment in payments if payment.item == item).get(AGGREGATOR, 0.0)
+            yield f"aggregator_{item.replace('-', '_').replace(' ', '_')}_eur", own
+
+
+def _traffic(results: Results) -> Figures:
+    for name, column in (("messages", "messages"), ("message_bytes", "bytes"), ("messages_lost", "lost")):
+        yield name, int(results.messages[column].sum())
+
+
+def fleet_names(results: Results) -> list[str]:
+    """The fleets that have columns in the time series, with the base load last."""
+    return [
+        *results.summary["fleets"],
+        *([BASE_LOAD] if results.scenario["households"].get("base_load_kw") != 0 else []),
+    ]
+
+
+def measure(results: Results) -> tuple[dict[str, float], list[str]]:
+    """The metrics that are defined for this run, and what its reader must be warned of."""
+    figures = [*_system(results), *_network(results), *_money(results), *_traffic(results)]
+    figures += [(f"{name}.{key}", value) for name in fleet_names(results) for key, value in _fleet(results, name)]
+    metrics = {name: value if type(value) is int else float(value) for name, value in figures if math.isfinite(value)}
+    warnings = []
+    if failed := metrics.get("power_flows_not_converged"):
+        warnings.append(
+            f"{failed:,} of {metrics['power_flows']:,} power flows did not converge, and have no values; "
+            "the network probably cannot carry this many households"
+        )
+    if metrics.get("loading_max_percent", 0) > 100:
+        warnings.append(f"a line or transformer is loaded to {metrics['loading_max_percent']:,.0f} %")
+    if metrics.get("vm_min_pu", 1) < 0.9 or metrics.get("vm_max_pu", 1) > 1.1:
+        warnings.append(
+            f"voltages reach from {metrics['vm_min_pu']:.3f} to {metrics['vm_max_pu']:.3f} pu, beyond ±10 %"
+        )
+    logged = list(dict.fromkeys(results.log.text[results.log.kind == "warning"]))
+    return metrics, [
+        *warnings,
+        *logged[:5],
+        *([f"{len(logged) - 5} more warnings are in log.parquet"] * (len(logged) > 5)),
+    ]

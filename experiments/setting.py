@@ -1,0 +1,122 @@
+"""All that a run starts from: the scenario, with its input files read and its network loaded."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gridflock.agents.device import Surroundings
+from gridflock.agents.market_operator import Prices
+from gridflock.engine.clock import to_datetime
+from gridflock.engine.errors import InputError
+from gridflock.engine.parameters import to_ms
+from gridflock.engine.series import Series
+from gridflock.engine.streams import Stream
+from gridflock.experiments import synthetic
+from gridflock.experiments.consistency import clock_of
+from gridflock.experiments.scenario import Scenario, Source, examine
+from gridflock.experiments.tables import Tables
+from gridflock.experiments.validation import Findings
+from gridflock.grid.areas import Area, split_areas
+from gridflock.grid.network import load_network
+from gridflock.markets.calendar import Calendar
+from gridflock.markets.rules import MarketRules
+
+if TYPE_CHECKING:
+    from gridflock.experiments.inputs.load import Loaded
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """Nothing in here grows with the number of households."""
+
+    scenario: Scenario
+    calendar: Calendar
+    surroundings: Surroundings
+    prices: Prices
+    deviation_hz: Series | None  # recorded
+    regulation: Series | None
+    net: Any  # the pandapower network, if there is one
+    areas: tuple[Area, ...]
+    files: Mapping[str, Mapping[str, str]]  # key in the scenario: the file's path and hash
+    notices: tuple[str, ...]
+
+
+def _read_inputs(tables: Tables, calendar: Calendar, findings: Findings) -> dict[str, "Loaded"]:
+    loaded = {}
+    for key, spec in tables.inputs:
+        if spec is not None and findings.sound(f"inputs.{key}"):
+            from gridflock.experiments.inputs.load import Span, load_input
+
+            clock = calendar.clock
+            times_ms = clock.start_ms, clock.end_ms, calendar.origin_ms, calendar.start_ms(calendar.periods)
+            start, end, plan_start, plan_end = map(to_datetime, times_ms)
+            try:
+                loaded[key] = load_input(key, spec, Span(start, end, plan_start, plan_end, clock.timezone))
+            except InputError as error:
+                findings.problems += error.under(f"inputs.{key}")
+            else:
+                findings.notices += [f"inputs.{key}: {note}" for note in loaded[key].notes]
+    return loaded
+
+
+def _remark_on_unused(tables: Tables, loaded: Mapping[str, "Loaded"], findings: Findings) -> None:
+    if "weather" in loaded and "irradiance_w_m2" not in loaded["weather"].series:
+        findings.notices.append("inputs.weather has no irradiance, so PV runs on the synthetic one")
+    if "ev_sessions" in loaded:
+        findings.notices.append("inputs.ev_sessions is read and checked, but no built-in device uses it")
+    if tables.markets is None:
+        unused = [key for key in ("balancing_price", "reserve_price") if key in loaded]
+        findings.notices += [f"inputs.{key} has no effect without a [markets] table" for key in unused]
+    if tables.events and ("frequency" in loaded or tables.frequency.model == "none"):
+        findings.notices.append("events do not move the frequency, which is replayed or not modelled")
+
+
+def prepare(source: Source, overrides: Mapping[str, Any] | None = None) -> Setting:
+    """Check a scenario and all its files. Raises an `InputError` that holds every problem."""
+    findings = Findings()
+    scenario = examine(source, overrides or {}, findings)
+    tables, net, areas = scenario.tables, None, []
+    files = {f"plugins.{p.module}": (p.path, hashlib.sha256(p.source).hexdigest()) for p in scenario.plugins}
+    if tables.network and findings.sound("network.source"):
+        try:
+            areas = split_areas(net := load_network(tables.network.source))
+        except InputError as error:
+            findings.problems += error.under("network.source")
+        else:
+            if (path := Path(tables.network.source)).is_absolute():
+                files["network"] = str(path), hashlib.sha256(path.read_bytes()).hexdigest()
+    if not findings.sound("time"):
+        raise InputError(findings.problems)
+    rules = tables.markets if tables.markets and findings.sound("markets.period") else MarketRules()
+    calendar = Calendar.of(clock_of(tables), to_ms(rules.period))
+    loaded = _read_inputs(tables, calendar, findings)
+    if findings.problems:
+        raise InputError(findings.problems)
+    _remark_on_unused(tables, loaded, findings)
+    files |= {key: (getattr(tables.inputs, key).path, one.sha256) for key, one in loaded.items()}
+
+    def series(key: str, name: str) -> Series | None:
+        return loaded[key].series.get(name) if key in loaded else None
+
+    stream = Stream(tables.seed).of("synthetic")
+    temperature_c, irradiance_w_m2 = synthetic.weather(calendar, stream)
+    surroundings = Surroundings(
+        series("weather", "temperature_c") or temperature_c,
+        series("weather", "irradiance_w_m2") or irradiance_w_m2,
+        loaded["base_load"].days if "base_load" in loaded else None,
+    )
+    day_ahead = series("day_ahead_price", "price") or synthetic.day_ahead_prices(calendar, stream)
+    return Setting(
+        scenario,
+        calendar,
+        surroundings,
+        Prices(day_ahead, series("balancing_price", "price"), series("reserve_price", "price")),
+        series("frequency", "deviation_hz"),
+        series("regulation", "signal"),
+        net,
+        tuple(areas),
+        {key: {"path": path, "sha256": sha256} for key, (path, sha256) in files.items()},
+        tuple(findings.notices),
+    )

@@ -1,0 +1,46 @@
+"""The few lines that a run ends with."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from gridflock.engine.parameters import parse_duration
+from gridflock.experiments.folder import REPORT
+from gridflock.experiments.results import Results
+
+
+def _fleet(metrics: dict[str, float], name: str) -> Iterator[str]:
+    phrases = {
+        "energy_kwh": "{:,.0f} kWh",
+        "reserve_kw": "{:,.0f} kW of reserve",
+        "reserve_error_percent": "reserve error {:.1f} %",
+        "balancing_kwh": "{:,.0f} kWh of balancing energy",
+        "breach_percent": "outside comfort {:.2f} % of the time",
+    }
+    return (phrase.format(metrics[f"{name}.{key}"]) for key, phrase in phrases.items() if f"{name}.{key}" in metrics)
+
+
+def summarise(results: Results, folder: Path) -> str:
+    """The key figures, each on a labelled line."""
+    summary, metrics = results.summary, results.metrics
+    duration, timing = results.scenario["time"]["duration"], summary["timing"]
+    speed = parse_duration(duration).total_seconds() / max(timing["simulate_s"], 1e-4)
+    where = f"on {summary['workers']} Ray worker(s)" if summary["workers"] else "in-process"
+    lines = [
+        (summary["name"], f"{summary['households']:,} households, {summary['devices']:,} devices, {duration}"),
+        (
+            "time",
+            f"{timing['simulate_s']:.1f} s {where} ({speed:,.0f} × real time); set-up {timing['setup_s']:.1f} s",
+        ),
+        ("frequency", f"{metrics['frequency_1_min_hz']:.3f} to {metrics['frequency_1_max_hz']:.3f} Hz in area 1"),
+        *((name, ", ".join(_fleet(metrics, name))) for name in summary["fleets"]),
+    ]
+    if "vm_min_pu" in metrics:
+        loading = f", loading up to {metrics['loading_max_percent']:.0f} %" if "loading_max_percent" in metrics else ""
+        lines.append(("network", f"{metrics['vm_min_pu']:.3f} to {metrics['vm_max_pu']:.3f} pu{loading}"))
+    if "aggregator_eur" in metrics:
+        energy = f"{metrics['settled_mwh']:,.3f} MWh settled, {metrics['metered_mwh']:,.3f} MWh metered"
+        lines.append(("aggregator", f"{metrics['aggregator_eur']:+,.0f} EUR; {energy}"))
+    lines += [("warning", text) for text in summary["warnings"]] + [("incident", text) for text in summary["incidents"]]
+    lines += [("digest", summary["digest"]), ("report", str(folder / REPORT))]
+    width = max(len(label) for label, _ in lines) + 2
+    return "\n".join(f"{label:{width}}{text}" for label, text in lines)

@@ -1,0 +1,109 @@
+"""The tables of a scenario, each key with its unit, range, default and meaning."""
+
+from typing import Annotated, Literal
+
+from pydantic import ConfigDict, Field
+
+from gridflock.agents.vpp import VppSettings
+from gridflock.engine.parameters import Duration, Instant, Parameters, Period, Zone, parameter
+from gridflock.experiments.inputs.spec import Inputs
+from gridflock.grid.frequency import Event, FrequencySettings
+from gridflock.markets.rules import MarketRules
+
+FORMAT = 1
+LEVELS = ("meter", "vpp", "tso")
+
+
+class Time(Parameters):
+    """The simulated period."""
+
+    start: Instant = parameter("2024-01-17T00:00:00Z", "When the run begins, with its offset from UTC")
+    duration: Period = parameter("1h", "How long it lasts; a whole number of steps")
+    step: Period = parameter(
+        "1s", "From 10 ms to an hour. It divides a minute, or is whole minutes that divide an hour"
+    )
+    timezone: Zone = parameter("UTC", 'The clock of daily habits and market days, such as "Europe/Helsinki"')
+
+
+class Network(Parameters):
+    """The distribution network. Without this table there is none."""
+
+    source: str = parameter("pandapower:mv_oberrhein", '"pandapower:NAME", "simbench:CODE", or a JSON or Excel file')
+    copies: int = parameter(1, "The households are shared among this many copies of it", low=1, high=100_000)
+    power_flow_every: Period = parameter("1min", "Time between power flows; at most one a step")
+
+
+class Households(Parameters):
+    """The population."""
+
+    count: int = parameter(
+        1000, "Spread over the load buses in proportion to their load, which they replace", low=0, high=2**31 - 1
+    )
+    represents: float = parameter(
+        1.0, "Real households behind each one, as the TSO and the markets see it", low=1e-6, high=1e9
+    )
+    base_load_kw: float | None = parameter(
+        None, "Mean uncontrolled load of one; left out, 0.45 or that of `inputs.base_load`", unit="kW", low=0, high=1000
+    )
+    block_size: int = parameter(32_768, "The most households that are stepped together", low=1, high=2**24)
+
+
+class FleetTable(Parameters):
+    """One kind of device under one strategy. Their parameters go in sub-tables that bear their names."""
+
+    model_config = ConfigDict(extra="allow")
+
+    device: str = parameter(..., "A name from `gridflock list`")
+    share: float = parameter(1.0, "Share of the households that own one", low=0, high=1)
+    strategy: str = parameter("thermostat", "A name from `gridflock list`")
+    reserve_kw: float | None = parameter(
+        None, "Reserve of the simulated fleet; left out, the VPP and the reserve market decide", unit="kW", low=0
+    )
+
+
+class LinkLevel(Parameters):
+    """One level of links, where it differs from `[links]`."""
+
+    latency: Duration | None = parameter(None, "Delay one way")
+    loss: float | None = parameter(None, "Share of messages that are lost", low=0, high=1)
+
+
+class Links(Parameters):
+    """Real-time communication. Plans, bids and meter readings always arrive."""
+
+    latency: Duration = parameter("0s", "Delay one way on each level, rounded to whole steps")
+    loss: float = parameter(0.0, "Share of messages that are lost on each level", low=0, high=1)
+    meter: LinkLevel = parameter({}, "Between each meter and its grid agent")
+    vpp: LinkLevel = parameter({}, "Between each grid agent and the VPP")
+    tso: LinkLevel = parameter({}, "Between the aggregator and the TSO")
+
+
+class Output(Parameters):
+    """What is written."""
+
+    every: Period | None = parameter(None, "Time between rows of the time series, which are means; left out, one step")
+    checkpoint_every: Period | None = parameter(
+        None, "Simulated time between checkpoints; left out, about a minute of computing"
+    )
+    sample: list[Annotated[int, Field(ge=0)]] = parameter(
+        [], "Households, numbered from 0, whose devices are recorded one by one"
+    )
+
+
+class Tables(Parameters):
+    """A whole scenario."""
+
+    format: Literal[1] = parameter(FORMAT, "The version of this format")
+    seed: int = parameter(1, "Decides every random draw", low=0, high=2**63 - 1)
+    plugins: list[str] = parameter([], "Python files that register your own devices, households and strategies")
+    time: Time = parameter({}, "")
+    network: Network | None = parameter(None, "")
+    households: Households = parameter({}, "")
+    fleets: dict[str, FleetTable] = parameter({}, "")
+    frequency: FrequencySettings = parameter({}, "")
+    events: list[Event] = parameter([], "")
+    markets: MarketRules | None = parameter(None, "")
+    vpp: VppSettings = parameter({}, "")
+    inputs: Inputs = parameter({}, "")
+    links: Links = parameter({}, "")
+    output: Output = parameter({}, "")
