@@ -1,0 +1,138 @@
+"""The charts over time: the power system, its largest disturbance, each fleet, and the markets."""
+
+from datetime import datetime, timedelta
+from itertools import cycle
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from gridflock.agents.market_operator import AGGREGATOR
+from gridflock.agents.vpp import STATES
+from gridflock.engine.parameters import parse_duration
+from gridflock.experiments.report import drawing as draw
+from gridflock.experiments.report.drawing import BLUE, GREEN, GREY, INK, ORANGE, RED, Chart
+from gridflock.experiments.report.story import responses_mw
+from gridflock.experiments.results import Results
+
+_SYSTEM = ["frequency_1_hz", "frequency_2_hz", "frequency_1_min_hz", "secondary_mw", "balancing_mw", "disturbance_mw"]
+
+
+def _finish(axes: list[Axes], results: Results) -> None:
+    for one in axes:
+        draw.legend(one)
+    draw.time_axis(axes[-1], results.scenario["time"]["timezone"])
+
+
+def _frequency(axes: Axes, series: pd.DataFrame) -> None:
+    draw.band(axes, series.time, series.frequency_1_min_hz, series.frequency_1_hz, "range in area 1", BLUE)
+    draw.line(axes, series.time, series.frequency_1_hz, "area 1", BLUE)
+    draw.line(axes, series.time, series.frequency_2_hz, "area 2", GREY, linewidth=0.8)
+    axes.set(title="Frequency", ylabel="Hz")
+
+
+def system_chart(results: Results) -> Chart:
+    """Frequency, the VPP's state and the reserves over the whole run."""
+    series = results.table("timeseries", ["time", *_SYSTEM, "tie_mw", "vpp_state"])
+    figure, (frequency, state, reserves) = draw.panels([2.1, 0.95, 2.1])
+    _frequency(frequency, series)
+    draw.line(state, series.time, series.vpp_state, "", INK, np.maximum, drawstyle="steps-post")
+    state.set(title="State of the VPP", yticks=range(len(STATES)), yticklabels=STATES, ylim=(-0.3, len(STATES) - 0.7))
+    for column, label, colour in (
+        ("tie_mw", "export over the tie", GREY),
+        ("secondary_mw", "secondary control", GREEN),
+        ("balancing_mw", "balancing", RED),
+        ("disturbance_mw", "power lost", INK),
+    ):
+        if column == "tie_mw" or series[column].any():
+            draw.line(reserves, series.time, series[column], label, colour)
+    reserves.set(title="Reserves of area 1", ylabel="MW")
+    _finish([frequency, reserves], results)
+    return draw.chart(
+        figure, "Frequency, the VPP's state and the reserves. Positive reserve makes up for missing power."
+    )
+
+
+def event_chart(results: Results, at: datetime) -> Chart:
+    """The first minute and the first hour of a disturbance."""
+    step = max(parse_duration(results.scenario["output"]["every"]), timedelta(seconds=1))
+    spans = {"The first moments": 60 * step, "The recovery": max(timedelta(hours=1), 180 * step)}
+    figure, axes = draw.panels([1.9, 2.4], 2, width_ratios=[2, 3])
+    for (title, span), (frequency, power) in zip(spans.items(), axes.T, strict=True):
+        window = [("time", ">=", at - span / 8), ("time", "<=", at + span)]
+        series = results.table("timeseries", filters=window)
+        _frequency(frequency, series)
+        frequency.set(title=title)
+        responses = responses_mw(results, series)
+        first = span == min(spans.values())
+        for (name, mw), colour in zip(responses.items(), cycle(draw.PALETTE)):
+            draw.line(power, series.time, mw, draw.short(name), colour)
+        if not first:
+            draw.line(power, series.time, series.disturbance_mw, "power lost", INK, linewidth=0.8, linestyle="--")
+            draw.legend(frequency)
+        power.set(ylabel="MW below baseline" if responses else "MW")
+        _finish([power], results)
+    scale = results.scenario["households"]["represents"] * results.summary["households"]
+    return draw.chart(figure, f"The largest disturbance, and what the fleets of {scale:,.0f} households do about it.")
+
+
+def fleet_chart(results: Results, name: str) -> Chart:
+    """One fleet against its baseline and target, and its comfort."""
+    columns = ("power_kw", "baseline_kw", "target_kw", "reserve_kw")
+    series = results.table("timeseries", ["time", *(f"{name}.{column}" for column in columns)])
+    power, baseline, target, reserve = (series[f"{name}.{column}"] for column in columns)
+    comfort = results.comfort[results.comfort.fleet == name]
+    figure, grid = draw.panels([2.1, 1.3] if len(comfort) else [1.7], squeeze=False)
+    axes = list(grid[:, 0])
+    if reserve.any():
+        draw.band(axes[0], series.time, baseline - reserve, baseline + reserve, "reserve held", GREY, 0.18)
+    draw.line(axes[0], series.time, baseline, "baseline", GREY, linestyle="--")
+    if (target != baseline).any():
+        draw.line(axes[0], series.time, target, "target", ORANGE, linewidth=2.4)
+    draw.line(axes[0], series.time, power, "drawn", BLUE, linewidth=0.9)
+    axes[0].set(title="Power", ylabel="kW")
+    if len(comfort):
+        if comfort.charge.notna().any():
+            draw.line(axes[1], comfort.time, 100 * comfort.charge, "mean state of charge", GREEN)
+        draw.line(
+            axes[1], comfort.time, 100 * comfort.breaches / comfort.devices, "devices outside comfort", RED, np.maximum
+        )
+        axes[1].set(title="Comfort", ylabel="%")
+    _finish(axes, results)
+    return draw.chart(figure, f"{name}: the simulated fleet's power against what was planned and asked.")
+
+
+def _stairs(axes: Axes, edges: pd.DatetimeIndex, values: pd.Series, label: str, colour: str, **style: object) -> None:
+    x = edges.tz_localize(None).to_numpy()
+    axes.plot(x, np.append(values, values.iloc[-1]), drawstyle="steps-post", label=f" {label}", color=colour, **style)  # type: ignore[arg-type]
+
+
+def market_chart(results: Results) -> Chart:
+    """Prices, the aggregator's bids and its imbalance, by period."""
+    periods = results.settlement.set_index("time")
+    edges = periods.index.append(periods.index[-1:] + parse_duration(results.scenario["markets"]["period"]))
+    ours = results.trades[results.trades.bidder == AGGREGATOR]
+    figure, axes = draw.panels([1.6, 1.6, 1.6, 1.3])
+    prices, capacity, balancing, imbalance = axes
+    _stairs(prices, edges, periods.up_eur_mwh, "up-regulation", RED)
+    _stairs(prices, edges, periods.down_eur_mwh, "down-regulation", GREEN)
+    _stairs(prices, edges, periods.spot_eur_mwh, "day-ahead", INK, linewidth=1.6)
+    prices.set(title="Energy prices", ylabel="EUR/MWh")
+    for panel, market, direction, label, colour in (
+        (capacity, "fcr", "both", "FCR", BLUE),
+        (capacity, "afrr", "both", "aFRR", GREEN),
+        (balancing, "balancing", "up", "up", RED),
+        (balancing, "balancing", "down", "down", GREEN),
+    ):
+        bids = ours[(ours.market == market) & (ours.direction == direction)]
+        if len(bids):
+            mw = bids.groupby("time")[["mw", "accepted_mw"]].sum().reindex(periods.index, fill_value=0.0)
+            mw *= -1 if direction == "down" else 1
+            _stairs(panel, edges, mw.mw, f"{label} bid", colour, linestyle=":")
+            _stairs(panel, edges, mw.accepted_mw, f"{label} accepted", colour)
+    capacity.set(title="The aggregator's reserve capacity", ylabel="MW")
+    balancing.set(title="Its balancing bids", ylabel="MW")
+    _stairs(imbalance, edges, periods.short_mwh, "used beyond what was bought and not sold back", INK)
+    imbalance.set(title="Its imbalance", ylabel="MWh")
+    _finish(list(axes), results)
+    return draw.chart(figure, "Prices, bids and imbalance in each period, at the size that the markets see.")

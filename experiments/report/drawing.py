@@ -1,0 +1,118 @@
+"""What all charts share: their style, a time axis, thinning of long series, and turning a figure into an image."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which people with colour-blindness can tell apart.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
+GREY, INK = "#8a8f98", "#1d2430"
+PALETTE = (BLUE, GREEN, RED, ORANGE, PURPLE, SKY)
+WIDTH_IN = 10.5
+_POINTS = 1440
+_STYLE: dict[Any, Any] = {
+    "font.size": 9.5,
+    "text.parse_math": False,  # a fleet's name is text, whatever it holds
+    "svg.fonttype": "path",
+    "svg.hashsalt": "gridflock",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": GREY,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.xmargin": 0,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-6, 9),
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "axes.titleweight": "bold",
+    "grid.color": "#e8eaee",
+    "lines.linewidth": 1.2,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+}
+
+
+class Chart(NamedTuple):
+    """An image for the page, and what it shows."""
+
+    uri: str
+    caption: str
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Our style, whatever the user's own settings are."""
+    with matplotlib.rc_context(), warnings.catch_warnings():
+        matplotlib.rcdefaults()
+        matplotlib.rcParams.update(_STYLE)
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def panels(heights_in: list[float], columns: int = 1, **options: Any) -> tuple[Figure, Any]:
+    """A figure with a grid of axes, in which each column shares its time axis."""
+    figure = Figure(figsize=(WIDTH_IN, sum(heights_in) + 0.4), layout="constrained")
+    return figure, figure.subplots(len(heights_in), columns, sharex="col", height_ratios=heights_in, **options)
+
+
+def time_axis(axes: Axes, timezone: str) -> None:
+    """Label the axis with the scenario's wall clock."""
+    zone = ZoneInfo(timezone)
+    locator = AutoDateLocator(tz=zone, minticks=3, maxticks=9)
+    axes.xaxis.set_major_locator(locator)
+    formatter = ConciseDateFormatter(locator, tz=zone, show_offset=False)
+    formatter.formats[5], formatter.zero_formats[5] = "%H:%M:%S", "%H:%M:%S"
+    formatter.formats[2], formatter.zero_formats[2], formatter.zero_formats[3] = "%d %b", "%d %b", "%d %b"
+    axes.xaxis.set_major_formatter(formatter)
+
+
+def _thinned(times: pd.Series, values: Any, how: np.ufunc) -> tuple[Any, Any]:
+    starts = np.arange(0, len(times), max(len(times) // _POINTS, 1))
+    reduced = how.reduceat(np.asarray(values, dtype=float), starts)
+    if how is np.add:
+        reduced /= np.diff(starts, append=len(times))
+    return times.iloc[starts].dt.tz_localize(None).to_numpy(), reduced
+
+
+def line(
+    axes: Axes, times: pd.Series, values: Any, label: str, colour: str, how: np.ufunc = np.add, **style: Any
+) -> None:
+    """Draw a series, thinned to its means (or with `how` to its extremes) if it is long."""
+    style = {"marker": "o" * (len(times) == 1)} | style
+    axes.plot(*_thinned(times, values, how), label=f" {label}", color=colour, **style)
+
+
+def band(axes: Axes, times: pd.Series, low: Any, high: Any, label: str, colour: str, alpha: float = 0.25) -> None:
+    """Shade between two series. Thinning keeps every extreme."""
+    x, lowest = _thinned(times, low, np.fmin)
+    axes.fill_between(x, lowest, _thinned(times, high, np.fmax)[1], label=f" {label}", color=colour, alpha=alpha, lw=0)
+
+
+def legend(axes: Axes) -> None:
+    """One row above the axes, where it hides nothing."""
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=5, borderaxespad=0, handletextpad=0.2)
+
+
+def short(name: str) -> str:
+    """A name that fits in a legend."""
+    return name if len(name) <= 24 else f"{name[:23]}…"
+
+
+def chart(figure: Figure, caption: str) -> Chart:
+    """The figure as an SVG image that needs no file."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None}, dpi=150)
+    return Chart(f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}", caption)

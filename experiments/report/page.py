@@ -1,0 +1,111 @@
+"""report.html: one page that needs no other file, no script and no network."""
+
+from collections.abc import Iterator
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+
+from gridflock.agents.market_operator import AGGREGATOR
+from gridflock.experiments.metrics import fleet_names
+from gridflock.experiments.report import charts, story
+from gridflock.experiments.report.drawing import styled
+from gridflock.experiments.results import Results
+
+_MARKETS = {"day-ahead": "Day-ahead", "fcr": "FCR", "afrr": "aFRR", "balancing": "Balancing"}
+
+
+def _tiles(results: Results) -> Iterator[tuple[str, str]]:
+    metrics, scale = results.metrics, results.scenario["households"]["represents"] / 1000
+    yield f"{metrics['frequency_1_min_hz']:.3f} Hz", "lowest frequency in area 1"
+    if held := [metrics[key] for name in results.summary["fleets"] if (key := f"{name}.reserve_kw") in metrics]:
+        yield f"{scale * sum(held):,.4g} MW", "reserve held by the fleets, on average"
+    yield f"{metrics['metered_mwh']:,.{0 if abs(metrics['metered_mwh']) > 100 else 2}f} MWh", "used by the households"
+    if "vm_min_pu" in metrics:
+        yield f"{metrics['vm_min_pu']:.3f} pu", "lowest voltage"
+    if "loading_max_percent" in metrics:
+        yield f"{metrics['loading_max_percent']:.0f} %", "highest loading"
+    if "aggregator_eur" in metrics:
+        sales = sum(
+            eur for item, eur in _money(results) if item.endswith(("capacity", "aFRR energy", "Balancing energy"))
+        )
+        yield f"{sales:,.0f} EUR", "earned with reserves and balancing"
+
+
+def _money(results: Results) -> list[tuple[str, float]]:
+    rows = []
+    for item in sorted(set(results.ledger["item"])):
+        market, _, rest = item.partition(" ")
+        eur = results.metrics[f"aggregator_{item.replace('-', '_').replace(' ', '_')}_eur"]
+        rows.append((f"{_MARKETS.get(market, market.capitalize())} {rest}".strip(), eur))
+    return rows
+
+
+def _bids(results: Results) -> Iterator[dict[str, Any]]:
+    ours = results.trades[(results.trades.bidder == AGGREGATOR) & (results.trades.fleet != "")]
+    for (market, fleet, direction), bids in ours.groupby(["market", "fleet", "direction"]):
+        won = bids[bids.accepted_mw > 0]
+        yield {
+            "market": _MARKETS.get(market, market) + ("" if direction == "both" else f", {direction}"),
+            "fleet": fleet,
+            "bids": len(bids),
+            "won": len(won),
+            "too_small": int((bids.outcome == "below minimum").sum()),
+            "mw": won.accepted_mw.mean() if len(won) else None,
+            "price": won.cleared_eur.mean() if len(won) else None,
+            "unit": "EUR/MWh" if market == "balancing" else "EUR/MW/h",
+        }
+
+
+def _fleets(results: Results) -> Iterator[dict[str, Any]]:
+    for name in fleet_names(results):
+        table = results.scenario["fleets"].get(name, {"device": "base-load", "strategy": "none"})
+        size = results.summary["fleets"].get(name, results.summary["households"])
+        figures = {key.removeprefix(f"{name}."): v for key, v in results.metrics.items() if key.startswith(f"{name}.")}
+        chart = charts.fleet_chart(results, name) if size else None
+        yield {"name": name, "size": size, "figures": figures, "chart": chart} | {
+            k: table[k] for k in ("device", "strategy")
+        }
+
+
+def _network_charts(results: Results) -> list[Any]:
+    if "network" not in results.scenario:
+        return []
+    from gridflock.experiments.report.network_map import extremes_chart, map_chart
+
+    return [chart for chart in (map_chart(results), extremes_chart(results)) if chart]
+
+
+def _number(value: Any, places: int = 0) -> str:
+    if value is None or isinstance(value, jinja2.Undefined):
+        return "–"
+    return f"{round(value, places) + 0:,.{places}f}".replace("-", "−")
+
+
+def render(results: Results) -> str:
+    """The page of a finished run. Everything that a user named is escaped."""
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters |= {"number": _number, "clock": lambda time: story.clock_time(results, time)}
+    assets = files("gridflock.experiments.report")
+    template = environment.from_string((assets / "report.html").read_text(encoding="utf-8"))
+    events, markets = story.events(results), len(results.settlement) > 0
+    timeline, left_out = story.timeline(results)
+    with styled():
+        return template.render(
+            style=(assets / "report.css").read_text(encoding="utf-8"),
+            summary=results.summary,
+            metrics=results.metrics,
+            scenario=results.scenario,
+            introduction=story.introduction(results),
+            tiles=list(_tiles(results)),
+            timeline=timeline,
+            left_out=left_out,
+            event_chart=charts.event_chart(results, events[0][0]) if events else None,
+            system_chart=charts.system_chart(results),
+            fleets=list(_fleets(results)),
+            network_charts=_network_charts(results),
+            market_chart=charts.market_chart(results) if markets else None,
+            bids=list(_bids(results)),
+            money=_money(results),
+            traffic=results.messages.groupby("level")[["messages", "bytes", "lost", "late"]].sum().to_dict("index"),
+        )

@@ -1,0 +1,122 @@
+"""The report's sentences: what was simulated, and what happened. Every number in them comes from the tables."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
+
+import pandas as pd
+
+from gridflock.engine.parameters import parse_duration
+from gridflock.experiments.results import Results
+
+_FAST, _AFTERMATH = timedelta(seconds=30), timedelta(hours=1)
+_LONGEST_TIMELINE = 16
+_STATES = {
+    "normal": "The VPP is back to normal.",
+    "emergency": "The VPP declares an emergency, as frequency has left its band.",
+    "restoration": "The VPP enters restoration, and delivers its accepted balancing bid.",
+}
+
+
+class Entry(NamedTuple):
+    """One line of the timeline."""
+
+    time: datetime
+    text: str
+
+
+def clock_time(results: Results, time: datetime) -> str:
+    """An instant on the scenario's wall clock, with its day if the run has several."""
+    table = results.scenario["time"]
+    zone, end = ZoneInfo(table["timezone"]), table["start"] + parse_duration(table["duration"])
+    one_day = table["start"].astimezone(zone).date() == (end - timedelta(milliseconds=1)).astimezone(zone).date()
+    return f"{time.astimezone(zone):{'' if one_day else '%d %b '}%H:%M:%S}"
+
+
+def introduction(results: Results) -> str:
+    """What was simulated."""
+    scenario, summary = results.scenario, results.summary
+    time, represents = scenario["time"], scenario["households"]["represents"]
+    start = time["start"].astimezone(ZoneInfo(time["timezone"]))
+    text = (
+        f"{summary['households']:,} households with {summary['devices']:,} devices are simulated for {time['duration']}"
+    )
+    text += f" from {start:%d %B %Y, %H:%M} ({time['timezone']}), in steps of {time['step']}."
+    if represents != 1:
+        text += (
+            f" To the power system and the markets they stand for {represents * summary['households']:,.0f} households."
+        )
+    text += " A virtual power plant (VPP) runs their devices as fleets"
+    text += ", and an aggregator trades for it." if "markets" in scenario else "; there are no markets."
+    if "frequency" in scenario["inputs"]:
+        return f"{text} The frequency is a recording: the fleets answer it, and do not move it."
+    if scenario["frequency"]["model"] == "none":
+        return f"{text} The frequency is not modelled."
+    return f"{text} They are in area 1 of a power system with two areas, and what they draw moves its frequency."
+
+
+def events(results: Results) -> list[tuple[datetime, dict[str, Any]]]:
+    """The disturbances within the run, largest first."""
+    time = results.scenario["time"]
+    inside = [e for e in results.scenario["events"] if parse_duration(e["at"]) < parse_duration(time["duration"])]
+    return [(time["start"] + parse_duration(e["at"]), e) for e in sorted(inside, key=lambda e: -e["mw"])]
+
+
+def responses_mw(results: Results, series: pd.DataFrame) -> dict[str, pd.Series]:
+    """How far each fleet that sells something is below its baseline, at the size that the power system sees."""
+    scale = results.scenario["households"]["represents"] / 1000
+    return {
+        name: scale * (series[f"{name}.baseline_kw"] - series[f"{name}.power_kw"])
+        for name in results.summary["fleets"]
+        if {f"{name}.reserve_kw", f"{name}.balancing_kwh"} & results.metrics.keys()
+    }
+
+
+def _aftermath(results: Results, at: datetime, sign: int) -> Iterator[Entry]:
+    series = results.table("timeseries", filters=[("time", ">=", at), ("time", "<=", at + _AFTERMATH)])
+    if not len(series):
+        return
+    if results.scenario["frequency"]["model"] != "none" and "frequency" not in results.scenario["inputs"]:
+        hz = series.frequency_1_min_hz if sign > 0 else series.frequency_1_hz
+        peak = (-sign * hz).idxmax()
+        yield Entry(
+            series.time[peak], f"Frequency in area 1 {'bottoms out' if sign > 0 else 'peaks'} at {hz[peak]:.3f} Hz."
+        )
+    side, scale = "below" if sign > 0 else "above", results.scenario["households"]["represents"] / 1000
+    for name, mw in responses_mw(results, series).items():
+        asked = sign * scale * (series[f"{name}.baseline_kw"] - series[f"{name}.target_kw"])
+        if asked.max() > 0:
+            k = (asked >= 0.99 * asked.max()).idxmax()
+            text = f"Fleet “{name}” is asked for the most, {asked[k]:,.1f} MW {side} its baseline, "
+            within = sign * mw[(series.time >= series.time[k]) & (series.time <= series.time[k] + _FAST)]
+            yield Entry(
+                series.time[k], f"{text}and delivers {sign * mw[k]:,.1f} MW (up to {within.max():,.1f} MW within 30 s)."
+            )
+
+
+def timeline(results: Results) -> tuple[list[Entry], int]:
+    """What happened, in order, from the largest disturbance on if there is too much; and how much is left out."""
+    entries, disturbances = [], events(results)
+    for at, event in disturbances:
+        what = event["kind"].removesuffix("-loss")
+        entries.append(Entry(at, f"Area {event['area']} loses {event['mw']:,.0f} MW of {what}."))
+        if "lasts" in event and event is disturbances[0][1]:
+            entries.append(
+                Entry(
+                    at + parse_duration(event["lasts"]),
+                    f"Its owner begins to make up for it, over {event['recovery']}.",
+                )
+            )
+    if disturbances:
+        at, largest = disturbances[0]
+        entries += _aftermath(results, at, 1 if largest["kind"] == "generation-loss" else -1)
+    for row in results.log.itertuples():
+        if row.kind != "warning":
+            text = _STATES[row.text.split()[-1]] if row.kind == "state" else f"The TSO {row.text}."
+            entries.append(Entry(row.time, text))
+    end = results.scenario["time"]["start"] + parse_duration(results.scenario["time"]["duration"])
+    entries = sorted((entry for entry in entries if entry.time < end), key=lambda entry: entry.time)
+    first = sum(entry.time < disturbances[0][0] for entry in entries) if disturbances else 0
+    first = max(min(first, len(entries) - _LONGEST_TIMELINE), 0)
+    return entries[first : first + _LONGEST_TIMELINE], max(len(entries) - _LONGEST_TIMELINE, 0)
