@@ -4,29 +4,51 @@ Ray places, starts and ends the actors. The calls of each tick go over one authe
 because an ordinary Ray call takes longer than a whole tick of most runs (see docs/performance.md).
 """
 
+import io
 import logging
 import os
 import pickle
 import secrets
 import selectors
 import socket
+import struct
+import sys
 from collections.abc import Callable
-from multiprocessing.connection import Client, Connection, Listener
+from contextlib import redirect_stderr, redirect_stdout, suppress
+from multiprocessing import AuthenticationError
+from multiprocessing.connection import Connection, answer_challenge, deliver_challenge
 from types import ModuleType
 from typing import Any
 
+from gridflock.engine.cluster import Node, pinned_to
 from gridflock.engine.errors import HostLost, InputError, RunError, blame
+from gridflock.engine.fingerprint import differences, fingerprint
 from gridflock.engine.host import Blueprint, Host
 
 _LOOK_S = 0.5
 _FIRST_WARNING_S = 30.0
 _START_S = 600.0  # an actor may have to compile every kernel before it first answers
+_HANDSHAKE_S = 30.0
+_SAME_EVERYWHERE = "install the same gridflock and packages on every machine"
 _log = logging.getLogger("gridflock")
 
 
-def _without_delay(connection: Any) -> Connection:
+def _limit(connection: Connection, seconds: float) -> None:
+    """Let a read or write that makes no progress for this long raise a `BlockingIOError`; 0 is no limit."""
     with socket.fromfd(connection.fileno(), socket.AF_INET, socket.SOCK_STREAM) as duplicate:
-        duplicate.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        for option in (socket.SO_RCVTIMEO, socket.SO_SNDTIMEO):
+            duplicate.setsockopt(socket.SOL_SOCKET, option, struct.pack("ll", *divmod(int(seconds * 1e6), 10**6)))
+
+
+def _authenticated(link: socket.socket, key: bytes, *, calling: bool) -> Connection:
+    """Each side proves that it has the key, which travelled through Ray, before either unpickles anything."""
+    link.setblocking(True)
+    link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    connection = Connection(link.detach())
+    _limit(connection, _HANDSHAKE_S)
+    for step in (answer_challenge, deliver_challenge) if calling else (deliver_challenge, answer_challenge):
+        step(connection, key)
+    _limit(connection, 0)
     return connection
 
 
@@ -40,17 +62,27 @@ def _pack(value: Any) -> bytes:
 class HostActor:
     """The actor's side: builds its host, then answers calls until the connection closes."""
 
-    def listen(self, key: bytes) -> Any:
+    def fingerprint(self) -> dict[str, str]:
+        """Asked of an actor of any version, so this method stays as it is."""
+        return fingerprint()
+
+    def listen(self) -> tuple[tuple[str, int], int]:
         import ray
 
-        self._listener = Listener((ray.util.get_node_ip_address(), 0), authkey=key)
-        return self._listener.address, os.getpid()
+        self._listener = socket.create_server((ray.util.get_node_ip_address(), 0))
+        return self._listener.getsockname(), os.getpid()
 
-    def serve(self) -> None:
+    def _accept(self, key: bytes) -> Connection:
         with self._listener as listener:
-            connection = _without_delay(listener.accept())
+            while True:
+                link, _ = listener.accept()
+                with suppress(AuthenticationError, EOFError, OSError):
+                    return _authenticated(link, key, calling=False)
+
+    def serve(self, key: bytes) -> None:
         target: Any = self
-        with connection:
+        printed = io.StringIO()  # by a user's code; it goes to the driver with the next answer
+        with self._accept(key) as connection, redirect_stdout(printed), redirect_stderr(printed):
             while True:
                 try:
                     request = connection.recv_bytes()
@@ -61,12 +93,19 @@ class HostActor:
                     result = getattr(target, method)(*arguments)
                     if isinstance(result, Host):
                         target, result = result, None
-                    reply = _pack((result, None))
+                    reply = _pack((result, None, printed.getvalue()))
                 except (InputError, RunError) as error:
-                    reply = _pack((None, error))
+                    reply = _pack((None, error, printed.getvalue()))
                 except Exception as error:
-                    reply = _pack((None, blame(error, "a Ray actor failed")))
+                    reply = _pack((None, blame(error, self._failed()), printed.getvalue()))
+                if printed.tell():
+                    printed.truncate(printed.seek(0))
                 connection.send_bytes(reply)
+
+    def _failed(self) -> str:
+        import ray
+
+        return f"the Ray actor in process {os.getpid()} on {ray.util.get_node_ip_address()} failed"
 
     def build(self, prepare: Callable[[], None], blueprint: bytes) -> Host:
         prepare()
@@ -76,24 +115,42 @@ class HostActor:
 class RayHandle:
     """The driver's side of one actor. An actor that is silent for `patience_s` counts as lost."""
 
-    def __init__(self, ray: ModuleType, name: str, patience_s: float, strategy: Any = "SPREAD") -> None:
+    def __init__(self, ray: ModuleType, name: str, patience_s: float, node: Node | None = None) -> None:
         self.name = name
-        self._ray, self._patience_s = ray, patience_s
-        self._key = secrets.token_bytes(32)
+        self._ray, self._patience_s, self._node = ray, patience_s, node
+        self._allowed_s = max(patience_s, _START_S)
+        strategy = pinned_to(node) if node else "SPREAD"
         self._actor = ray.remote(num_cpus=0, scheduling_strategy=strategy)(HostActor).remote()
-        self._call = self._actor.listen.remote(self._key)  # the latest Ray call, which fails if the actor dies
+        self._fingerprint = self._actor.fingerprint.remote() if node else None
+        self._call = self._actor.listen.remote()  # the latest Ray call, which fails if the actor dies
         self._connection: Connection | None = None
+        self._selector = selectors.DefaultSelector()
+
+    def _refuse_other_code(self, node: Node) -> None:
+        try:
+            found = differences(self._ray.get(self._fingerprint, timeout=self._allowed_s))
+        except self._ray.exceptions.RayError as error:
+            causes = [line for line in str(error).splitlines() if line.startswith(("ModuleNotFound", "ImportError"))]
+            if not causes:
+                raise
+            raise RunError(f"node {node.address} cannot load gridflock ({causes[-1]}); {_SAME_EVERYWHERE}") from error
+        if found:
+            raise RunError(f"node {node.address} has another version ({found}); {_SAME_EVERYWHERE}")
 
     def build(self, prepare: Callable[[], None], blueprint: Blueprint) -> None:
         """Connect, and ask for the host to be built. `prepare` runs first, to load code that the blueprint names."""
+        key = secrets.token_bytes(32)
         try:
-            address, process = self._ray.get(self._call, timeout=max(self._patience_s, _START_S))
+            if self._node:
+                self._refuse_other_code(self._node)
+            address, process = self._ray.get(self._call, timeout=self._allowed_s)
             self.name += f" (process {process} on {address[0]})"
-            self._call = self._actor.serve.remote()
-            self._connection = _without_delay(Client(address, authkey=self._key))
+            self._call = self._actor.serve.remote(key)
+            self._connection = _authenticated(socket.create_connection(address, _HANDSHAKE_S), key, calling=True)
         except (self._ray.exceptions.RayError, OSError, EOFError) as error:
-            raise HostLost(f"the Ray actor of {self.name} did not start: {error}") from error
-        self._selector = selectors.DefaultSelector()
+            cause = str(error).strip().partition("\n")[0] or "it closed the connection"
+            raise HostLost(f"the Ray actor of {self.name} did not start ({cause})") from error
+        _limit(self._connection, self._patience_s)
         self._selector.register(self._connection, selectors.EVENT_READ)
         self.ask("build", prepare, _pack(blueprint))
         self._allowed_s = max(self._patience_s, _START_S)
@@ -104,16 +161,19 @@ class RayHandle:
         try:
             self._connection.send_bytes(_pack((method, arguments)))
         except OSError as error:
-            raise self._lost() from error
+            raise self._lost(stalled=isinstance(error, BlockingIOError)) from error
 
     def answer(self) -> Any:
         assert self._connection is not None
         if not self._selector.select(_LOOK_S):
             self._wait()
         try:
-            result, failure = pickle.loads(self._connection.recv_bytes())
+            reply = self._connection.recv_bytes()
         except (EOFError, OSError) as error:
-            raise self._lost() from error
+            raise self._lost(stalled=isinstance(error, BlockingIOError)) from error
+        result, failure, printed = pickle.loads(reply)
+        if printed:
+            sys.stderr.write(printed)
         if failure is not None:
             raise failure
         return result
@@ -126,16 +186,18 @@ class RayHandle:
             if self._ray.wait([self._call], timeout=0)[0]:
                 raise self._lost()
             if waited_s >= self._allowed_s:
-                raise HostLost(f"the Ray actor of {self.name} stalled: it gave no answer for {waited_s:.0f} s")
+                raise self._lost(stalled=True)
             if waited_s >= warn_s:
                 _log.warning("waiting for the Ray actor of %s, which has been silent for %.0f s", self.name, waited_s)
                 warn_s *= 2
 
-    def _lost(self) -> HostLost:
-        return HostLost(f"the Ray actor of {self.name} died")
+    def _lost(self, *, stalled: bool = False) -> HostLost:
+        fate = f"stalled, with no answer for {self._allowed_s:g} s" if stalled else "died"
+        return HostLost(f"the Ray actor of {self.name} {fate}")
 
     def close(self) -> None:
+        self._selector.close()
         if self._connection is not None:
-            self._selector.close()
             self._connection.close()
-        self._ray.kill(self._actor)
+        if self._ray.is_initialized():  # at the program's exit, Ray may have gone first
+            self._ray.kill(self._actor)

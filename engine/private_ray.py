@@ -1,26 +1,54 @@
 """The one place where Ray is started.
 
 With its defaults Ray asks cloud metadata addresses for its provider, even with usage statistics and the dashboard
-off, and listens on the machine's outside address. Started here, it connects and listens on loopback alone.
+off, reports that statistics are off, finds its own address by aiming a socket at a public name server, and listens
+on the machine's outside address. Started here it does none of that: on its own it connects and listens on loopback
+alone, and in a cluster it talks to the cluster's nodes alone.
 """
 
 import logging
 import os
 import secrets
 import shutil
+import signal
 import site
+import sys
 import tempfile
+import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
-from gridflock.engine.errors import RunError
+from gridflock.engine.errors import InputError, Problem, RunError
 
-_LOOPBACK_ONLY = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
+_PRIVATE = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "nowhere",  # no URL, so that a report fails before it opens a socket
+    # Whatever part of Ray is not told its address then takes loopback. Nodes are told, so clusters work all the same.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "RAY_AUTH_MODE": "token",
+}
 _OBJECT_STORE_BYTES = 100 * 2**20  # hosts talk over their own connections, so Ray's store stays all but empty
-_users = 0
-_home: Path | None = None
+_HEAD_SETTINGS = {
+    "enable_worker_prestart": False,
+    "enable_metrics_collection": False,
+    # A node that has vanished is given up after about 20 s, and not after more than a minute.
+    "health_check_period_ms": 1000,
+    "health_check_timeout_ms": 3000,
+}
+
+
+@dataclass(frozen=True)
+class Seat:
+    """A node's place in a cluster. The default is a cluster of one node, which only this process can use."""
+
+    own_address: str = "127.0.0.1"
+    head: str | None = None  # ADDRESS:PORT to join; without it this node is the head
+    port: int = 0  # where a head listens; 0 is any free port
+    token: str = field(default_factory=lambda: secrets.token_hex(32), repr=False)
 
 
 @contextmanager
@@ -37,72 +65,158 @@ def _environment(values: Mapping[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
-def _forget_token(ray: ModuleType) -> None:
-    """Ray keeps the first token that it reads for the life of the process, and each cluster has its own."""
-    ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
-
-
-def _start(home: Path) -> None:
+@contextmanager
+def _confined(seat: Seat) -> Iterator[Path]:
+    """The environment that Ray's processes inherit, with a new home folder for the caller to remove."""
+    parent = tempfile.gettempdir()  # Ray's socket paths must stay under about 100 characters
+    home = Path(tempfile.mkdtemp(prefix="gridflock-", dir=parent if len(parent) < 20 else "/tmp"))
     # Ray looks up its cloud provider only when this file is missing from HOME.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
     inherited = {
         "HOME": str(home),
+        "TMPDIR": str(home),
         "PYTHONUSERBASE": site.getuserbase(),
         "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
-        # One host is one core; a thread pool in each would only fight over them.
-        "OMP_NUM_THREADS": "1",
-        "RAY_AUTH_TOKEN": secrets.token_hex(32),  # keeps the machine's other users out
+        "OMP_NUM_THREADS": "1",  # one host is one core; a thread pool in each would only fight over them
+        "RAY_AUTH_TOKEN": seat.token,
+        "RAY_worker_niceness": "0",  # at Ray's 15, any other busy program holds up one host, and so all of them
+        "RAY_worker_maximum_startup_concurrency": str(os.cpu_count() or 1),
     }
-    import ray
-    from ray._private import ray_constants
+    with _environment(_PRIVATE | inherited):
+        yield home
 
-    if ray_constants.ENABLE_RAY_CLUSTER:
-        raise RunError(
-            "Ray was imported before gridflock could confine it to this machine. "
-            f"Set {_LOOPBACK_ONLY}=0 before importing ray, or start Ray yourself before the run."
-        )
-    with _environment(inherited):
-        _forget_token(ray)
+
+def _import_ray() -> Any:
+    with _environment(_PRIVATE):
+        import ray
+    return ray
+
+
+def _forget_token(ray: Any) -> None:
+    """Ray keeps the first token that it reads for the life of the process, and each cluster has its own."""
+    ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
+
+
+def _start_node(ray: Any, seat: Seat, cores: int, home: Path, stack: ExitStack) -> Any:
+    from ray._private import ray_constants
+    from ray._private.node import Node
+    from ray._private.parameter import RayParams
+
+    class BareNode(Node):
+        def start_api_server(self, **_: Any) -> None:
+            """Without a dashboard, this process would only gather usage statistics and delay the start."""
+
+    stack.callback(shutil.rmtree, home, ignore_errors=True)
+    stack.callback(setattr, ray_constants, "ENABLE_RAY_CLUSTER", ray_constants.ENABLE_RAY_CLUSTER)
+    ray_constants.ENABLE_RAY_CLUSTER = False  # in case the caller imported Ray first
+    _forget_token(ray)
+    stack.callback(_forget_token, ray)
+    if not ray._private.authentication.authentication_utils.is_token_auth_enabled():
+        raise RunError("Ray was imported with token authentication off; unset RAY_AUTH_MODE")
+    parameters = RayParams(
+        node_ip_address=seat.own_address,
+        gcs_address=seat.head,
+        gcs_server_port=None if seat.head else seat.port,
+        num_cpus=cores,
+        num_gpus=0,
+        object_store_memory=_OBJECT_STORE_BYTES,
+        include_dashboard=False,
+        include_log_monitor=False,
+        no_monitor=True,
+        temp_dir=str(home),
+        _system_config={} if seat.head else dict(_HEAD_SETTINGS),
+    )
+    node = BareNode.__new__(BareNode)  # in two steps, so that Ctrl-C in the middle finds the processes to end
+    stack.callback(_end_processes, node)
+    node.__init__(parameters, head=seat.head is None, shutdown_at_exit=False, spawn_reaper=True)  # type: ignore[misc]
+    return node
+
+
+def _end_processes(node: Any) -> None:
+    """End the node's processes and theirs, and wait until they are gone."""
+    import psutil
+
+    family: list[psutil.Process] = []
+    for started in getattr(node, "all_processes", {}).values():
+        for one in started:
+            try:
+                family += psutil.Process(one.process.pid).children(recursive=True) if one.process.poll() is None else []
+            except psutil.Error:
+                continue
+    if hasattr(node, "removal_lock"):
+        node.kill_all_processes(check_alive=False, allow_graceful=not node.head, wait=True)
+    for process in family:
+        try:
+            process.kill()
+        except psutil.Error:
+            continue
+
+
+@contextmanager
+def _explained(ray: Any, seat: Seat) -> Iterator[None]:
+    try:
+        yield
+    except ray.exceptions.AuthenticationError as error:
+        advice = "set RAY_AUTH_TOKEN to the cluster's token; a cluster without token authentication cannot be used"
+        raise InputError([Problem("", f"the cluster at {seat.head} refused the token; {advice}")]) from error
+    except RunError:
+        raise
+    except Exception as error:
+        what = f"the cluster at {seat.head} cannot be joined" if seat.head else "Ray did not start"
+        raise RunError(f"{what}: {str(error).strip()}") from error
+
+
+@contextmanager
+def private_node(seat: Seat, cores: int) -> Iterator[Any]:
+    """Ray's processes of one node. They end with this block, or with this process if that is killed."""
+    ray = _import_ray()
+    with ExitStack() as stack:
+        with _confined(seat) as home, _explained(ray, seat):
+            node = _start_node(ray, seat, cores, home, stack)
+        yield node
+
+
+def _connect(ray: Any, seat: Seat, stack: ExitStack) -> None:
+    """A driver needs a node on its own machine. Ours has no cores: on a cluster, no host is placed on it."""
+    with _confined(seat) as home, _explained(ray, seat), ExitStack() as afterwards:
+        node = _start_node(ray, seat, 0, home, stack)
+        # Ray would replace the program's handlers with its own, and print news of its processes to standard output.
+        afterwards.callback(setattr, sys, "excepthook", sys.excepthook)
+        if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) is not None:
+            afterwards.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
+        stack.callback(setattr, ray._private.worker, "_worker_logs_enabled", True)
+        ray._private.worker._worker_logs_enabled = False
+        stack.callback(ray.shutdown)
         ray.init(
-            address="local",
-            num_cpus=0,  # no idle worker processes: hosts reserve no CPU, and the caller chose their number
-            num_gpus=0,
-            include_dashboard=False,
-            object_store_memory=_OBJECT_STORE_BYTES,
+            address=node.gcs_address,
+            log_to_driver=False,
             logging_level=logging.ERROR,
+            _node_ip_address=seat.own_address,
             _temp_dir=str(home),
         )
 
 
-@contextmanager
-def private_ray(address: str | None = None) -> Iterator[ModuleType]:
-    """Ray, running for as long as any run needs it. A Ray that the caller started is used and left running."""
-    global _users, _home
-    with _environment({"RAY_USAGE_STATS_ENABLED": "0", _LOOPBACK_ONLY: "0"}):
-        import ray
+_users = 0
+_head: str | None = None
+_running = ExitStack()
 
-        if not ray.is_initialized():
-            # Ray's socket paths must stay under about 100 characters.
-            parent = tempfile.gettempdir()
-            _home = Path(tempfile.mkdtemp(prefix="gridflock-", dir=parent if len(parent) < 20 else "/tmp"))
-            try:
-                _start(_home)
-            except BaseException:
-                _stop(ray)
-                raise
+
+@contextmanager
+def private_ray(seat: Seat | None = None) -> Iterator[ModuleType]:
+    """Ray, running for as long as any run needs it. Without a seat, one that the caller started is used as it is."""
+    global _users, _head
+    ray, head = _import_ray(), seat.head if seat else None
+    if ray.is_initialized() and head != _head:
+        wanted = f"the cluster at {head}" if head else "a private Ray"
+        raise RunError(f"this process already uses another Ray, so it cannot use {wanted}; end that one first")
     _users += 1
     try:
+        if not ray.is_initialized():
+            _head = head
+            _connect(ray, seat or Seat(), _running)
         yield ray
     finally:
         _users -= 1
         if not _users:
-            _stop(ray)
-
-
-def _stop(ray: ModuleType) -> None:
-    global _home
-    if _home is not None:
-        ray.shutdown(wait_for_processes=True)
-        _forget_token(ray)
-        shutil.rmtree(_home, ignore_errors=True)
-        _home = None
+            _head = None
+            _running.close()

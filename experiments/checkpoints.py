@@ -1,30 +1,18 @@
 """Checkpoints: a zip file with a manifest and one entry per agent, so that any number of workers can resume it."""
 
-import hashlib
 import json
 import zipfile
-from functools import cache
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from gridflock.engine.conductor import Conductor
+from gridflock.engine.fingerprint import differences, fingerprint
 from gridflock.engine.state import StateError
 from gridflock.experiments.folder import CHECKPOINTS, writing
 
 FORMAT = 1
 _MANIFEST = "manifest.json"
 _KEPT = 2
-
-
-@cache
-def _code_hash() -> str:
-    """Saved state means something only to the very code that saved it. Other code starts the run again."""
-    digest = hashlib.sha256()
-    for package in ("engine", "grid", "markets", "agents"):
-        for path in sorted(Path(str(files(f"gridflock.{package}"))).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
 
 
 def newest_first(folder: Path) -> list[Path]:
@@ -35,7 +23,7 @@ def newest_first(folder: Path) -> list[Path]:
 def save(folder: Path, conductor: Conductor, tick: int, manifest: dict[str, Any]) -> None:
     """Write the state before this tick, one agent at a time. Raises a `StateError` if an agent's cannot be saved."""
     with writing(folder / CHECKPOINTS / f"tick-{tick:012}.zip") as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(_MANIFEST, json.dumps({"format": FORMAT, "code": _code_hash(), "tick": tick} | manifest))
+        archive.writestr(_MANIFEST, json.dumps({"format": FORMAT, "code": fingerprint(), "tick": tick} | manifest))
         for address in conductor.placement:
             state = conductor.call("save", address)
             if isinstance(state, StateError):
@@ -50,8 +38,10 @@ def read_manifest(path: Path) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(path) as archive:
             manifest = json.loads(archive.read(_MANIFEST))
-            if (manifest["format"], manifest["code"]) != (FORMAT, _code_hash()):
-                raise StateError("was written by another version of gridflock")
+            # Saved state means something only to the very code that saved it. Other code starts the run again.
+            found = differences(manifest["code"]) if manifest["format"] == FORMAT else f"format {manifest['format']}"
+            if found:
+                raise StateError(f"was written by another version ({found})")
             if archive.testzip() is not None:
                 raise StateError("is damaged")
     except StateError:

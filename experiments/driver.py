@@ -8,6 +8,7 @@ from pathlib import Path
 
 from gridflock.agents.tso import OPENING_TICKS
 from gridflock.engine.errors import HostLost, RunError
+from gridflock.engine.fingerprint import fingerprint
 from gridflock.engine.parameters import format_duration, to_ms
 from gridflock.engine.state import StateError
 from gridflock.experiments import checkpoints
@@ -40,6 +41,7 @@ class Driver:
         self._can_save, self._failures = True, 0
         self._stack = ExitStack()
         self.simulate_s = 0.0
+        fingerprint()  # of the code that has been loaded, which an upgrade may replace before the first checkpoint
 
     def _batch_length(self, row_ticks: int) -> int:
         setting, step_ms = self.hosts.setting, self.clock.step_ms
@@ -66,6 +68,12 @@ class Driver:
 
     def start(self) -> None:
         """Build the agents, and bring them to the newest checkpoint that is sound or else through the opening."""
+        try:
+            self._begin()
+        except HostLost as error:
+            self._recover(error)
+
+    def _begin(self) -> None:
         for path in checkpoints.newest_first(self.folder):
             try:
                 manifest = checkpoints.read_manifest(path)
@@ -79,6 +87,7 @@ class Driver:
                 continue
             self.tick, self.simulate_s = manifest["tick"], max(manifest["simulate_s"], self.simulate_s)
             self.recorder.rewind(manifest["recorder"])
+            self.incidents[:0] = [text for text in manifest["incidents"] if text not in self.incidents]
             break
         else:
             self._build()
@@ -89,19 +98,27 @@ class Driver:
 
     def advance(self, until: int, on_progress: Callable[[int], None]) -> None:
         """Run up to this tick. If a host is lost, go back to the last checkpoint and carry on with new ones."""
-        lost: HostLost | None = None
-        while lost or self.tick < until:
+        while self.tick < until:
             try:
-                if lost:
-                    at = self.elapsed()
-                    self.start()
-                    self.tell(f"{lost} at {at}; the run went back to {self.elapsed()} and carried on")
-                    lost = None
                 self._batch(until, on_progress)
             except HostLost as error:
-                lost, self._failures = lost or error, self._failures + 1
-                if self._failures >= _TRIES:
-                    raise RunError(f"{error}; gave up after {_TRIES} tries from the same checkpoint") from error
+                self._recover(error)
+
+    def _recover(self, lost: HostLost) -> None:
+        story = f"at {self.elapsed()}, {lost}"
+        while True:
+            self._failures += 1
+            if self._failures >= _TRIES:
+                raise RunError(f"{story}; gave up after {_TRIES} tries from the same checkpoint") from lost
+            _log.info("%s; starting the workers again", story)
+            try:
+                self._begin()
+                break
+            except HostLost as error:
+                story += f", and then {error}"
+            except RunError as error:
+                raise RunError(f"{story}, and then {error}") from error
+        self.tell(f"{story}; the run went back to {self.elapsed()} and carried on{self.hosts.without()}")
 
     def _batch(self, until: int, on_progress: Callable[[int], None]) -> None:
         began_s = time.perf_counter()
@@ -126,7 +143,7 @@ class Driver:
     def _checkpoint(self, simulate_s: float) -> None:
         began_s = time.monotonic()
         try:
-            manifest = {"simulate_s": simulate_s, "recorder": self.recorder.mark()}
+            manifest = {"simulate_s": simulate_s, "recorder": self.recorder.mark(), "incidents": self.incidents}
             checkpoints.save(self.folder, self.conductor, self.tick, manifest)
             self._failures = 0
         except StateError as error:

@@ -7,7 +7,7 @@ from functools import partial
 from types import ModuleType
 
 from gridflock.engine.actors import RayHandle
-from gridflock.engine.cluster import Node, joined_cluster, live_nodes, pinned_to
+from gridflock.engine.cluster import Node, joined_cluster, live_nodes, split_address
 from gridflock.engine.conductor import Conductor, Handle, LocalHandle
 from gridflock.engine.errors import InputError, Problem
 from gridflock.engine.host import Blueprint
@@ -39,6 +39,13 @@ class Hosting:
         if self.workers == 0 and (self.placement == "spread" or self.address):
             what = "a cluster" if self.address else "the spread placement"
             problems.append(Problem("workers", f"0 means in-process, but {what} needs at least 1"))
+        if self.patience_s <= 0:
+            problems.append(Problem("patience", "must be longer than 0s"))
+        if self.address is not None:
+            try:
+                split_address(self.address, "address")
+            except InputError as error:
+                problems += error.problems
         if problems:
             raise InputError(problems)
 
@@ -49,17 +56,19 @@ class Hosts:
     def __init__(self, setting: Setting, hosting: Hosting, stack: ExitStack) -> None:
         self.setting, self.hosting, self._stack = setting, hosting, stack
         self._ray: ModuleType | None = None
+        self._nodes: list[Node] = []
+        self._gone: list[Node] = []
         needed, free, cores = sizing.memory_bytes(setting), sizing.free_bytes(), sizing.local_cores()
         if hosting.address:
             self._ray = stack.enter_context(joined_cluster(hosting.address))
-            nodes = live_nodes(self._ray)
+            self._nodes = nodes = live_nodes(self._ray)
             free, cores = sum(node.memory_bytes for node in nodes), sum(node.cores for node in nodes)
         sizing.refuse_unless_fits(needed, free, "households.count", "add nodes" if hosting.address else _FEWER)
         self.assembly = assemble(setting)
         if hosting.workers == "auto" and not hosting.address:
             self.placement = sizing.fastest(setting, self.assembly, hosting.placement, cores, free - needed)
         else:
-            workers = max(cores, 1) if hosting.workers == "auto" else int(hosting.workers)
+            workers = cores if hosting.workers == "auto" else int(hosting.workers)
             self.placement = place(self.assembly, workers, hosting.placement)
         actors = len(self.placement.names) - 1
         sizing.refuse_unless_fits(needed + sizing.actor_bytes(actors), free, "workers", f"{actors} actors are too many")
@@ -68,11 +77,25 @@ class Hosts:
         """Where the run goes, and why if that is not what was asked."""
         workers, asked = self.placement.workers, self.hosting.workers
         text = f"on {workers} Ray worker{'s' * (workers > 1)}, {self.hosting.placement}" if workers else "in-process"
+        if self._nodes:
+            used = min(len(self._nodes), len(self.placement.names) - 1)
+            text += f", over {used} node{'s' * (used > 1)} of the cluster at {self.hosting.address}"
         if asked == "auto":
             return (
                 f"{text} (auto: {'one per core of the cluster' if self.hosting.address else 'expected to be fastest'})"
             )
         return text if asked == workers else f"{text} (a worker per block; a smaller households.block_size gives more)"
+
+    def without(self) -> str:
+        """The end of a sentence that names the nodes which the latest start found gone, if any."""
+        return " without node " + " and ".join(node.address for node in self._gone) if self._gone else ""
+
+    def _slots(self, ray: ModuleType) -> list[Node]:
+        if not self.hosting.address:
+            return []
+        before, self._nodes = self._nodes, live_nodes(ray)
+        self._gone = [node for node in before if node not in self._nodes]
+        return _by_turns(self._nodes)
 
     def _blueprint(self, number: int) -> Blueprint:
         scenario, hosts = self.setting.scenario, self.placement.hosts
@@ -91,10 +114,10 @@ class Hosts:
         with ExitStack() as stack:
             actors = []
             if self._ray is not None:
-                slots: list[Node] = _by_turns(live_nodes(self._ray)) if self.hosting.address else []
+                slots = self._slots(self._ray)
                 for number, name in enumerate(names):
-                    strategy = pinned_to(slots[number % len(slots)]) if slots else "SPREAD"
-                    actors.append(RayHandle(self._ray, name, self.hosting.patience_s, strategy))
+                    node = slots[number % len(slots)] if slots else None
+                    actors.append(RayHandle(self._ray, name, self.hosting.patience_s, node))
                     stack.callback(actors[-1].close)
             for number, actor in enumerate(actors, 1):
                 actor.build(partial(install_plugins, self.setting.scenario.plugins), self._blueprint(number))
@@ -107,4 +130,4 @@ class Hosts:
 
 def _by_turns(nodes: list[Node]) -> list[Node]:
     """Each node once per core, taking turns, so that few actors are spread and many fill the nodes evenly."""
-    return [node for core in range(max(node.cores for node in nodes)) for node in nodes if node.cores > core] or nodes
+    return [node for core in range(max(node.cores for node in nodes)) for node in nodes if node.cores > core]

@@ -76,6 +76,13 @@ def imported_plugins(classes: Iterable[type]) -> list[Plugin]:
     return found
 
 
+def _holds(path: Path, source: bytes) -> bool:
+    try:
+        return path.read_bytes() == source
+    except OSError:
+        return False
+
+
 def install_plugins(plugins: Sequence[Plugin]) -> None:
     """Load plug-ins on a host. Kernels and tracebacks need real files, so each is written to a temporary one."""
     if plugins:
@@ -83,7 +90,7 @@ def install_plugins(plugins: Sequence[Plugin]) -> None:
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         for plugin in plugins:
             path = Path(plugin.path)
-            if not (path.is_file() and path.read_bytes() == plugin.source):
+            if not _holds(path, plugin.source):
                 path = folder / f"{plugin.module}.py"
                 path.write_bytes(plugin.source)
             _execute(plugin, path)

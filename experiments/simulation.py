@@ -100,7 +100,7 @@ class Simulation:
                 _log.warning("%s", notice)
             hosts = Hosts(setting, hosting, self._stack)
             open_folder(setting)
-            if setting.net is not None:
+            if setting.net is not None and not (self.folder / files.NETWORK).exists():
                 files.write_text(self.folder / files.NETWORK, network_json(setting.net))
             _log.info("running %s %s", self._summary["name"], hosts.describe())
             self._summary |= {"workers": hosts.placement.workers, "placement": hosting.placement}
@@ -272,10 +272,10 @@ def resume(
 ) -> Results:
     """Finish a run that was cut off, with the results that it would have had. A finished one is only loaded."""
     path, hosting = Path(folder).absolute(), _hosting(workers, placement, address, patience)
-    if (path / files.SUMMARY).exists() and files.read_summary(path)["complete"]:
-        return _wrap_up(load(path), report)
     if not (path / files.SCENARIO).is_file():
         raise InputError(f"{folder} holds no run to resume; if one was stopped while it started, run it again")
+    if (path / files.SUMMARY).exists() and files.read_summary(path)["complete"]:
+        return _wrap_up(load(path), report)
     simulation = Simulation.__new__(Simulation)
     simulation._begin(lambda: prepare(path / files.SCENARIO), hosting, lambda s: simulation._old_folder(s, path))
     driver = simulation._driver

@@ -20,6 +20,12 @@ def _workers(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
+def _cores(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a number from 0, found {text!r}")
+    return int(text)
+
+
 def _add_scenario(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", metavar="SCENARIO", help=_SCENARIO_HELP)
     parser.add_argument(
@@ -99,6 +105,12 @@ def _parser(command: str | None) -> argparse.ArgumentParser:
     snapshot.add_argument("--force", action="store_true", help="replace the file if it exists")
 
     add("report", "write a run's report.html again").add_argument("folder", metavar="DIR")
+
+    node = add("node", "serve as one machine of a Ray cluster, until stopped; RAY_AUTH_TOKEN holds its token")
+    role = node.add_mutually_exclusive_group(required=True)
+    role.add_argument("--head", metavar="HOST:PORT", help="start a cluster at this address of this machine")
+    role.add_argument("--join", metavar="HOST:PORT", help="join the cluster whose head is there")
+    node.add_argument("--cores", type=_cores, metavar="N", help="how many workers it takes (default: one per core)")
     return parser
 
 

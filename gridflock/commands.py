@@ -181,6 +181,15 @@ def _report(arguments: Namespace) -> None:
     print(load(arguments.folder).write_report())
 
 
+def _node(arguments: Namespace) -> None:
+    from gridflock.engine.cluster import serve_as_node
+    from gridflock.experiments.sizing import local_cores
+
+    cores, head = local_cores() if arguments.cores is None else arguments.cores, arguments.head is not None
+    with suppress(KeyboardInterrupt):  # the way to stop a node
+        serve_as_node(arguments.head if head else arguments.join, head=head, cores=cores)
+
+
 COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "run": _run,
     "resume": _resume,
@@ -190,4 +199,5 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "inspect": _inspect,
     "snapshot": _snapshot,
     "report": _report,
+    "node": _node,
 }
