@@ -37,6 +37,9 @@ class Draw(Physical):
 
     milliwatts: tuple[int, ...]
 
+    def __post_init__(self) -> None:
+        """Made by every block in every tick, and already immutable."""
+
     @property
     def sum_key(self) -> Hashable:
         return Draw

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import NamedTuple, TypeGuard, TypeVar
 
 import mesa
@@ -16,6 +17,8 @@ from gridflock.engine.records import Records
 from gridflock.engine.state import StateError, dump_state, load_state
 from gridflock.engine.streams import Stream, uniform_of
 
+_PHYSICAL = Service.PHYSICAL
+_MESSAGE = itemgetter(3)
 T = TypeVar("T")
 Builder = Callable[["Host", str], Agent]
 # Tick, channel, serial number, message. The first three give the order of delivery, whatever the placement.
@@ -133,8 +136,7 @@ class Host(mesa.Model):
             for port in ports:
                 box = port.box
                 if box or (port.downward and port.agent.wake_ms <= time_ms):
-                    box.sort()
-                    mail = [letter[3] for letter in box]
+                    mail = [box[0][3]] if len(box) == 1 else list(map(_MESSAGE, sorted(box)))
                     box.clear()
                     try:
                         port.act(now, mail)
@@ -160,12 +162,16 @@ class Host(mesa.Model):
     def send(self, sender: str, channel: str, message: Message) -> None:
         """Post a message; `Agent.send` is the way to call this."""
         number = self._channels[sender, channel]
-        link, _, hosts, only = self._routes[number]
-        if only and _carries(link, message) and not self._cross(link, message, self.tick, [only]):
-            return
+        link, ports, hosts, only = self._routes[number]
         self._serial += 1
         letter = (self.tick, number, self._serial, message)
-        self._deliver(letter)
+        if message.service is _PHYSICAL:  # most of all mail, and no link touches it
+            for port, _ in ports:
+                port.box.append(letter)
+        elif only and _carries(link, message) and not self._cross(link, message, self.tick, [only]):
+            return
+        else:
+            self._deliver(letter)
         for host in hosts:
             self._outgoing.setdefault(host, []).append(letter)
 

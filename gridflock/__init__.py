@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from gridflock.agents.household import Household
     from gridflock.agents.registry import register
     from gridflock.agents.strategy import Capacity, CentralControl, LocalControl, Strategy
+    from gridflock.engine.clock import Moment
     from gridflock.engine.errors import InputError, RunError
     from gridflock.engine.parameters import Parameters, parameter
     from gridflock.experiments.results import Results, load
@@ -28,6 +29,7 @@ __all__ = [
     "Household",
     "InputError",
     "LocalControl",
+    "Moment",
     "Parameters",
     "Product",
     "Results",
@@ -50,6 +52,7 @@ _HOMES = {
     "agents.household": ("Household",),
     "agents.registry": ("register",),
     "agents.strategy": ("Capacity", "CentralControl", "LocalControl", "Strategy"),
+    "engine.clock": ("Moment",),
     "engine.errors": ("InputError", "RunError"),
     "engine.parameters": ("Parameters", "parameter"),
     "experiments.results": ("Results", "load"),

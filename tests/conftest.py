@@ -18,3 +18,29 @@ def shared_data(root):
     if not folder.is_dir():
         pytest.skip("the published data files (../shared/data) are not beside this checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def devices_of():
+    """The device objects of one fleet in an in-process simulation, a block at a time."""
+
+    def find(simulation, fleet):
+        agents = simulation._driver.conductor.handles[0].host.by_address.values()
+        return [agent.circuits[fleet].device for agent in agents if fleet in getattr(agent, "circuits", ())]
+
+    return find
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command line in this process, and return its status, standard output and standard error."""
+    from gridflock.cli import main
+
+    def call(*words):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return call

@@ -11,10 +11,10 @@ import numpy as np
 from pydantic import model_validator
 
 from gridflock.agents.device import Cohort, HeatBalance
-from gridflock.agents.devices.thermostatic import Thermostatic
+from gridflock.agents.devices.thermostatic import FOUND, IS_ON, POWER, RATING, Thermostatic, advance
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
-from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
+from gridflock.engine.arrays import FloatArray, IntArray, kernel
 from gridflock.engine.clock import Moment
 from gridflock.engine.parameters import Parameters, Spread, parameter, spread
 
@@ -64,32 +64,36 @@ def surge_left(age_s: float, step_s: float, surge_s: float) -> float:
 def _surge(
     index: int,
     step_s: float,
-    switched: IntArray,
-    on: BoolArray,
-    surging: IntArray,
+    switchings: int,
+    reals: FloatArray,
+    bytes_: IntArray,
+    wholes: IntArray,
+    surges: FloatArray,
+    surging: FloatArray,
     count: int,
-    properties: FloatArray,
-    started: IntArray,
-    power_w: FloatArray,
 ) -> int:
-    """Keep the short list of devices in their surge, and set their power."""
-    kept = 0
-    for i in surging[:count]:
+    """Keep the short list of devices in their surge, set their power, and return the list's length.
+
+    A row of the list holds the device, the step it started in, its rating, and its surge's height and length.
+    """
+    on, power_w = bytes_[IS_ON], reals[POWER]
+    for i in wholes[FOUND, :switchings]:
         if on[i]:
-            surging[kept] = i
-            kept += 1
-    for i in switched:
+            surging[count, 0], surging[count, 1], surging[count, 2] = i, index, reals[RATING, i]
+            surging[count, 3], surging[count, 4] = surges[i, 0], surges[i, 1]
+            count += 1
+    k = 0
+    while k < count:
+        i, left = int(surging[k, 0]), surge_left((index - surging[k, 1]) * step_s, step_s, surging[k, 4])
         if on[i]:
-            started[i] = index
-            surging[kept] = i
-            kept += 1
-    count, kept = kept, 0
-    for i in surging[:count]:
-        left = surge_left((index - started[i]) * step_s, step_s, properties[i, 2])
-        power_w[i] = properties[i, 0] * (1 + properties[i, 1] * left)
-        surging[kept] = i
-        kept += left > 0
-    return kept
+            power_w[i] = surging[k, 2] * (1 + surging[k, 3] * left)
+        if on[i] and left > 0:
+            k += 1
+        else:
+            count -= 1
+            for column in range(5):
+                surging[k, column] = surging[count, column]
+    return count
 
 
 @register
@@ -114,7 +118,7 @@ class Fridge(Thermostatic):
         )
         surge = cohort.normal("surge", parameters.surge, parameters.surge / 10)
         surge_s = cohort.normal("surge time", parameters.surge_s, parameters.surge_s / 10)
-        self.surges = np.stack([self.rating_w, surge, surge_s], axis=1, dtype=np.float32)  # one cache line a device
+        self.surges = np.stack([surge, surge_s], axis=1, dtype=np.float32)
         self._start_in_steady_state()
 
     def leak_per_s(self) -> FloatArray:
@@ -140,29 +144,23 @@ class Fridge(Thermostatic):
         self.start()
         began_c = np.where(self.on, self.high_c, self.low_c)
         self.temperature_c[:] = self._goal_c + (began_c - self._goal_c) * np.exp(-self.leak_per_s() * age_s)
-        self._started = -np.minimum(np.ceil(age_s * 1000 / self.cohort.step_ms), 2**30).astype(np.int32)
-        self.free_at[:] = self._started + np.where(self.on, self.lockout_steps[:, 1], self.lockout_steps[:, 0])
-        surging = np.flatnonzero(self.on & (age_s < self.surges[:, 2]))
-        self._surging = np.zeros(len(self.on), dtype=np.int32)
-        self._surging[: len(surging)] = surging
+        started = -np.minimum(np.ceil(age_s * 1000 / self.cohort.step_ms), 2**30)
+        self.free_at[:] = started + np.where(self.on, self.lockout_steps[:, 1], self.lockout_steps[:, 0])
+        surging = np.flatnonzero(self.on & (age_s < self.surges[:, 1]))
+        self._surging = np.column_stack([surging, started[surging], self.rating_w[surging], self.surges[surging]])
         self._surging_count = len(surging)
 
     def step(self, now: Moment, mains: Mains) -> None:
-        self._surging_count = _surge(
-            now.index,
-            now.step_s,
-            self.advance(now),
-            self.on,
-            self._surging,
-            self._surging_count,
-            self.surges,
-            self._started,
-            self.power_w,
-        )
+        index, count = now.index, self._surging_count
+        switchings = advance(index, True, self.temperature_c, *self._tables)
+        if count + switchings > len(self._surging):
+            self._surging = np.resize(self._surging, (min(2 * count, len(self.on)) + switchings, 5))
+        self._surging_count = _surge(index, now.step_s, switchings, *self._tables, self.surges, self._surging, count)
+        self.switchings += switchings
 
     def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
         on_s, off_s = self.cycles_s()
-        surge_s = self.surges[:, 1] * self.surges[:, 2] / 2
+        surge_s = self.surges[:, 0] * self.surges[:, 1] / 2
         return np.full(len(minutes_ms), np.sum(self.rating_w * (on_s + surge_s) / (on_s + off_s)))
 
     def heat_balance(self, now: Moment) -> HeatBalance:

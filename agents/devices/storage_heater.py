@@ -85,6 +85,7 @@ class StorageHeater(Device):
         need_w = self.loss_w_k * self.degrees_k(cohort.clock.start_ms, MINUTE_MS, 1)[0]
         self._charging = cohort.uniform("charging") < need_w / self.rating_w
         self.power_w[:] = self._charging * self.rating_w
+        self._weather_until_ms = cohort.clock.start_ms
 
     def degrees_k(self, time_ms: int, length_ms: int, count: int) -> FloatArray:
         """How far it is below the heating limit outside, as the mean of each of `count` runs of whole minutes."""
@@ -92,8 +93,12 @@ class StorageHeater(Device):
         return np.maximum(self.parameters.heating_limit_c - minutes, 0).reshape(count, -1).mean(axis=1)
 
     def _degrees_now_k(self, now: Moment) -> float:
-        outside_c = self.cohort.surroundings.temperature_c.mean(now.time_ms, now.step_ms)
-        return max(self.parameters.heating_limit_c - outside_c, 0.0)
+        if now.time_ms >= self._weather_until_ms:  # the weather is read by the minute
+            minute_ms = now.time_ms - now.time_ms % MINUTE_MS
+            outside_c = self.cohort.surroundings.temperature_c.mean(minute_ms, max(now.step_ms, MINUTE_MS))
+            self._degrees_k = max(self.parameters.heating_limit_c - outside_c, 0.0)
+            self._weather_until_ms = minute_ms + MINUTE_MS
+        return self._degrees_k
 
     def step(self, now: Moment, mains: Mains) -> None:
         self.switchings += _charge(

@@ -15,17 +15,24 @@ from gridflock.engine.clock import Moment
 ON, OFF = 1, -1  # values of `request`
 _LONG_AGO = -(2**30)
 
+# The columns are rows of three tables, because each array that is passed to a kernel costs as much as 100 devices.
+_SHIFT, _LIMIT, GOAL, PULL, POWER, _LOW, _HIGH, RATING, REST, DRIVE = range(10)
+IS_ON, _REQUEST, FLAGS = range(3)
+_FREE_AT, _LOCKOUT_OFF, _LOCKOUT_ON, FOUND = range(4)
+
 
 @kernel
 def marked(flags: IntArray, found: IntArray) -> int:
-    """Write the positions of the set flags, whose number is a multiple of 8, to `found`; return how many."""
+    """Write the positions of the set flags, whose number is a multiple of 32, to `found`; return how many."""
     words = flags.view(np.uint64)
     count = 0
-    for word in range(len(words)):
-        if words[word]:
-            for i in range(8 * word, 8 * word + 8):
-                found[count] = i
-                count += flags[i]
+    for first in range(0, len(words), 4):
+        if words[first] | words[first + 1] | words[first + 2] | words[first + 3]:
+            for word in range(first, first + 4):
+                if words[word]:
+                    for i in range(8 * word, 8 * word + 8):
+                        found[count] = i
+                        count += flags[i]
     return count
 
 
@@ -37,63 +44,56 @@ def charge_of(temperature_c: Any, low_c: Any, high_c: Any, cools: bool) -> Any:
 
 @kernel
 def _mark_due(
-    cools: bool,
-    temperature_c: FloatArray,
-    shift_c: FloatArray,
-    limit_c: FloatArray,
-    on: BoolArray,
-    request: IntArray,
-    flags: IntArray,
-) -> None:
-    for i in range(len(on)):
-        beyond = np.float32(temperature_c[i]) - shift_c[i] - limit_c[i]
-        flags[i] = ((beyond >= 0) == (on[i] != cools)) | (request[i] != 0)
-
-
-@kernel
-def _switch(
     index: int,
     cools: bool,
     temperature_c: FloatArray,
     shift_c: FloatArray,
     limit_c: FloatArray,
-    on: BoolArray,
+    on: IntArray,
     request: IntArray,
-    flags: IntArray,
-    found: IntArray,
     free_at: IntArray,
-    low_c: FloatArray,
-    high_c: FloatArray,
-    lockout_steps: IntArray,
-    rating_w: FloatArray,
-    rest_c: FloatArray,
-    drive_k: FloatArray,
-    goal_c: FloatArray,
-    power_w: FloatArray,
-) -> int:
-    _mark_due(cools, temperature_c, shift_c, limit_c, on, request, flags)
-    switched = 0
-    for i in found[: marked(flags, found)]:
-        asked, request[i] = request[i], 0
-        if free_at[i] > index:  # the lockout wins over thermostat and request alike
-            continue
-        charge = charge_of(temperature_c[i] - shift_c[i], low_c[i], high_c[i], cools)
-        state = charge <= 0 or (charge < 1 and (on[i] if asked == 0 else asked == ON))
-        if state != on[i]:
-            on[i] = state
-            free_at[i] = index + lockout_steps[i, 1 if state else 0]
-            limit_c[i] = low_c[i] if state == cools else high_c[i]
-            goal_c[i] = rest_c[i] + drive_k[i] if state else rest_c[i]
-            power_w[i] = rating_w[i] if state else 0.0
-            found[switched] = i
-            switched += 1
-    return switched
+    flags: IntArray,
+) -> None:
+    """Mark the unlocked devices that have reached their limit, or are asked to change."""
+    step = np.int32(index)
+    for i in range(len(temperature_c)):
+        running = on[i] != 0
+        reached = (np.float32(temperature_c[i]) - shift_c[i] >= limit_c[i]) == (running != cools)
+        asked = request[i] == (np.int8(OFF) if running else np.int8(ON))
+        flags[i] = (reached | asked) & (free_at[i] <= step)
 
 
 @kernel
 def _relax(temperature_c: FloatArray, goal_c: FloatArray, pull: FloatArray) -> None:
-    for i in range(len(pull)):
+    for i in range(len(temperature_c)):
         temperature_c[i] += pull[i] * (goal_c[i] - temperature_c[i])
+
+
+@kernel
+def advance(
+    index: int, cools: bool, temperature_c: FloatArray, reals: FloatArray, bytes_: IntArray, wholes: IntArray
+) -> int:
+    """Let thermostats and requests act, and advance the temperatures.
+
+    Returns how many devices switched; the row FOUND of `wholes` then begins with their positions.
+    """
+    on, request, flags, found = bytes_[IS_ON], bytes_[_REQUEST], bytes_[FLAGS], wholes[FOUND]
+    _mark_due(index, cools, temperature_c, reals[_SHIFT], reals[_LIMIT], on, request, wholes[_FREE_AT], flags)
+    switched = 0
+    for i in found[: marked(flags, found)]:
+        charge = charge_of(temperature_c[i] - reals[_SHIFT, i], reals[_LOW, i], reals[_HIGH, i], cools)
+        state = charge <= 0 or (charge < 1 and (on[i] != 0 if request[i] == 0 else request[i] == ON))
+        if state != (on[i] != 0):
+            on[i] = state
+            wholes[_FREE_AT, i] = index + wholes[_LOCKOUT_ON if state else _LOCKOUT_OFF, i]
+            reals[_LIMIT, i] = reals[_LOW if state == cools else _HIGH, i]
+            reals[GOAL, i] = reals[REST, i] + reals[DRIVE, i] if state else reals[REST, i]
+            reals[POWER, i] = reals[RATING, i] if state else 0.0
+            found[switched] = i
+            switched += 1
+    request[:] = 0
+    _relax(temperature_c, reals[GOAL], reals[PULL])
+    return switched
 
 
 @kernel
@@ -111,33 +111,35 @@ def _survey(
 class Thermostatic(Device):
     """A strategy steers these through `request` (ON or OFF, for the next step) and `shift_c` (added to both limits).
 
-    A request has no effect on a device that is locked or outside its limits. Subclasses need `comfort_margin_k`
-    among their parameters, and call `start` once they have filled in the physical columns.
+    Write to them in place. A request has no effect on a device that is locked or outside its limits. Subclasses need
+    `comfort_margin_k` among their parameters, and call `start` once they have filled in the physical columns.
     """
 
     cools: ClassVar[bool]
+    rebuilt: ClassVar[tuple[str, ...]] = ("_tables",)  # saved through the columns
 
     def __init__(self, parameters: Any, cohort: Cohort) -> None:
         super().__init__(parameters, cohort)
         size = len(cohort)
-        setpoint_c = cohort.uniform("setpoint", parameters.setpoint_c)
+        width = 64 * (size // 64 + 1 | 1)  # an odd number of cache lines, so that rows do not evict one another
+        self._tables = np.zeros((10, width), np.float32), np.zeros((3, width), np.int8), np.zeros((4, width), np.int32)
+        reals, bytes_, wholes = (table[:, :size] for table in self._tables)
+        self.temperature_c = cohort.uniform("setpoint", parameters.setpoint_c)
         band_k = cohort.uniform("band", parameters.band_k)
-        self.low_c = (setpoint_c - band_k / 2).astype(np.float32)  # the owner's limits
-        self.high_c = (setpoint_c + band_k / 2).astype(np.float32)
-        self.temperature_c = setpoint_c
-        self.on = np.zeros(size, dtype=bool)
-        self.request = np.zeros(size, dtype=np.int8)
-        self.shift_c = np.zeros(size, dtype=np.float32)
-        self.free_at = np.full(size, _LONG_AGO, dtype=np.int32)  # the first step in which it may switch again
-        self.lockout_steps = np.zeros((size, 2), dtype=np.int32)  # after switching off, and on
-        self.rating_w = np.zeros(size, dtype=np.float32)
-        self.rest_c = np.zeros(size, dtype=np.float32)  # where the temperature tends while off
-        self.drive_k = np.zeros(size, dtype=np.float32)  # what being on adds to that
-        self._pull = np.zeros(size, dtype=np.float32)  # the share of the way there that one step covers
-        self._goal_c = np.zeros(size, dtype=np.float32)
-        self._limit_c = np.zeros(size, dtype=np.float32)  # the limit that it is heading for
-        self._flags = np.zeros(-(-size // 8) * 8, dtype=np.uint8)
-        self._found = np.zeros(len(self._flags) + 1, dtype=np.int32)
+        self.low_c, self.high_c = reals[_LOW], reals[_HIGH]  # the owner's limits
+        self.low_c[:], self.high_c[:] = self.temperature_c - band_k / 2, self.temperature_c + band_k / 2
+        self.on = bytes_[IS_ON].view(bool)
+        self.request = bytes_[_REQUEST]
+        self.shift_c = reals[_SHIFT]
+        self.free_at = wholes[_FREE_AT]  # the first step in which it may switch again
+        self.free_at[:] = _LONG_AGO
+        self.lockout_steps = wholes[_LOCKOUT_OFF : _LOCKOUT_ON + 1].T  # after switching off, and on
+        self.power_w, self.rating_w = reals[POWER], reals[RATING]
+        self.rest_c = reals[REST]  # where the temperature tends while off
+        self.drive_k = reals[DRIVE]  # what being on adds to that
+        self._pull = reals[PULL]  # the share of the way there that one step covers
+        self._goal_c = reals[GOAL]
+        self._limit_c = reals[_LIMIT]  # the limit that it is heading for
 
     def set_lockouts(self, off_s: FloatArray | float, on_s: FloatArray | float) -> None:
         """Set how long a device must stay off, and on, rounded up to whole steps."""
@@ -153,32 +155,6 @@ class Thermostatic(Device):
     def free(self, now: Moment) -> BoolArray:
         """Which devices may switch in the step that begins now."""
         return self.free_at <= now.elapsed_ms // self.cohort.step_ms
-
-    def advance(self, now: Moment) -> IntArray:
-        """Let thermostats and requests act, advance the temperatures, and return the devices that switched."""
-        count = _switch(
-            now.elapsed_ms // self.cohort.step_ms,
-            self.cools,
-            self.temperature_c,
-            self.shift_c,
-            self._limit_c,
-            self.on,
-            self.request,
-            self._flags,
-            self._found,
-            self.free_at,
-            self.low_c,
-            self.high_c,
-            self.lockout_steps,
-            self.rating_w,
-            self.rest_c,
-            self.drive_k,
-            self._goal_c,
-            self.power_w,
-        )
-        _relax(self.temperature_c, self._goal_c, self._pull)
-        self.switchings += count
-        return self._found[:count]
 
     def survey(self) -> Survey:
         margin_k = self.parameters.comfort_margin_k

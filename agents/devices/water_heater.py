@@ -12,10 +12,22 @@ import numpy as np
 from pydantic import model_validator
 
 from gridflock.agents.device import Cohort, HeatBalance
-from gridflock.agents.devices.thermostatic import Thermostatic, marked
+from gridflock.agents.devices.thermostatic import (
+    DRIVE,
+    FLAGS,
+    FOUND,
+    GOAL,
+    IS_ON,
+    PULL,
+    RATING,
+    REST,
+    Thermostatic,
+    advance,
+    marked,
+)
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
-from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
+from gridflock.engine.arrays import FloatArray, IntArray, kernel
 from gridflock.engine.clock import HOUR_MS, MINUTE_MS, Moment
 from gridflock.engine.parameters import Parameters, Spread, parameter, spread
 from gridflock.engine.streams import normal_of, uniform_of
@@ -68,21 +80,17 @@ def _draw(
     key: int,
     ids: IntArray,
     event_s: FloatArray,
-    flags: IntArray,
-    found: IntArray,
     tanks: FloatArray,
     ambient_c: float,
     inlet_c: float,
     efficiency: float,
-    on: BoolArray,
-    rating_w: FloatArray,
-    rest_c: FloatArray,
-    drive_k: FloatArray,
-    goal_c: FloatArray,
-    pull: FloatArray,
+    reals: FloatArray,
+    bytes_: IntArray,
+    wholes: IntArray,
 ) -> None:
     """End and begin the draws that are due, and work out the thermal columns of the tanks concerned."""
-    due_s = time_s + step_s / 2
+    due_s, on, flags, found = time_s + step_s / 2, bytes_[IS_ON], bytes_[FLAGS], wholes[FOUND]
+    rating_w, rest_c, drive_k, goal_c, pull = reals[RATING], reals[REST], reals[DRIVE], reals[GOAL], reals[PULL]
     for i in range(len(ids)):
         flags[i] = (event_s[i] < due_s) | everyone
     for i in found[: marked(flags, found)]:
@@ -171,21 +179,14 @@ class WaterHeater(Thermostatic):
             self._key,
             self.cohort.ids,
             self._event_s,
-            self._flags,
-            self._found,
             self._tanks,
             parameters.ambient_c,
             parameters.inlet_c,
             parameters.efficiency,
-            self.on,
-            self.rating_w,
-            self.rest_c,
-            self.drive_k,
-            self._goal_c,
-            self._pull,
+            *self._tables,
         )
         self._step_ms = now.step_ms
-        self.advance(now)
+        self.switchings += advance(now.elapsed_ms // self.cohort.step_ms, False, self.temperature_c, *self._tables)
 
     def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
         """Heat leaves at the expected rate and is put back, on average, evenly over each tank's time to reheat."""

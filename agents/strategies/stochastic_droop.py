@@ -152,8 +152,7 @@ class _Local(LocalControl):
             -leak * device.drive_k,
             device.rating_w,
             device.rating_w * on_s / (on_s + off_s),
-            device.surges[:, 1],
-            device.surges[:, 2],
+            *device.surges.T,
         )
         seconds = np.rint(device.lockout_steps * (device.cohort.step_ms / 1000)).astype(int)
         histograms = [np.bincount(column, minlength=LONGEST_LOCKOUT_S) for column in seconds.T]

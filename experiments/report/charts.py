@@ -18,14 +18,14 @@ from gridflock.experiments.results import Results
 _SYSTEM = ["frequency_1_hz", "frequency_2_hz", "frequency_1_min_hz", "secondary_mw", "balancing_mw", "disturbance_mw"]
 
 
-def _finish(axes: list[Axes], results: Results) -> None:
+def _finish(axes: list[Axes], results: Results, most_ticks: int = 9) -> None:
     for one in axes:
         draw.legend(one)
-    draw.time_axis(axes[-1], results.scenario["time"]["timezone"])
+    draw.time_axis(axes[-1], results.scenario["time"]["timezone"], most_ticks)
 
 
 def _frequency(axes: Axes, series: pd.DataFrame) -> None:
-    draw.band(axes, series.time, series.frequency_1_min_hz, series.frequency_1_hz, "range in area 1", BLUE)
+    draw.band(axes, series.time, series.frequency_1_min_hz, series.frequency_1_hz, "range in area 1", BLUE, 0.4)
     draw.line(axes, series.time, series.frequency_1_hz, "area 1", BLUE)
     draw.line(axes, series.time, series.frequency_2_hz, "area 2", GREY, linewidth=0.8)
     axes.set(title="Frequency", ylabel="Hz")
@@ -65,15 +65,19 @@ def event_chart(results: Results, at: datetime) -> Chart:
         frequency.set(title=title)
         responses = responses_mw(results, series)
         first = span == min(spans.values())
-        for (name, mw), colour in zip(responses.items(), cycle(draw.PALETTE)):
+        for (name, (asked_mw, mw)), colour in zip(responses.items(), cycle(draw.PALETTE)):
+            if first and not asked_mw.any():
+                continue
+            draw.line(power, series.time, asked_mw, "", colour, linewidth=0.7, linestyle=":", label=None)
             draw.line(power, series.time, mw, draw.short(name), colour)
         if not first:
             draw.line(power, series.time, series.disturbance_mw, "power lost", INK, linewidth=0.8, linestyle="--")
             draw.legend(frequency)
         power.set(ylabel="MW below baseline" if responses else "MW")
-        _finish([power], results)
+        _finish([power], results, 5 if first else 8)
     scale = results.scenario["households"]["represents"] * results.summary["households"]
-    return draw.chart(figure, f"The largest disturbance, and what the fleets of {scale:,.0f} households do about it.")
+    caption = f"The largest disturbance, and what the fleets of {scale:,.0f} households deliver"
+    return draw.chart(figure, f"{caption}. Dotted is what is asked of them; lockouts can keep them from it.")
 
 
 def fleet_chart(results: Results, name: str) -> Chart:

@@ -67,10 +67,10 @@ def panels(heights_in: list[float], columns: int = 1, **options: Any) -> tuple[F
     return figure, figure.subplots(len(heights_in), columns, sharex="col", height_ratios=heights_in, **options)
 
 
-def time_axis(axes: Axes, timezone: str) -> None:
+def time_axis(axes: Axes, timezone: str, most_ticks: int = 9) -> None:
     """Label the axis with the scenario's wall clock."""
     zone = ZoneInfo(timezone)
-    locator = AutoDateLocator(tz=zone, minticks=3, maxticks=9)
+    locator = AutoDateLocator(tz=zone, minticks=2, maxticks=most_ticks)
     axes.xaxis.set_major_locator(locator)
     formatter = ConciseDateFormatter(locator, tz=zone, show_offset=False)
     formatter.formats[5], formatter.zero_formats[5] = "%H:%M:%S", "%H:%M:%S"
@@ -87,17 +87,19 @@ def _thinned(times: pd.Series, values: Any, how: np.ufunc) -> tuple[Any, Any]:
 
 
 def line(
-    axes: Axes, times: pd.Series, values: Any, label: str, colour: str, how: np.ufunc = np.add, **style: Any
+    axes: Axes, times: pd.Series, values: Any, name: str, colour: str, how: np.ufunc = np.add, **style: Any
 ) -> None:
     """Draw a series, thinned to its means (or with `how` to its extremes) if it is long."""
-    style = {"marker": "o" * (len(times) == 1)} | style
-    axes.plot(*_thinned(times, values, how), label=f" {label}", color=colour, **style)
+    style = {"marker": "o" * (len(times) == 1), "label": f" {name}"} | style
+    axes.plot(*_thinned(times, values, how), color=colour, **style)
 
 
 def band(axes: Axes, times: pd.Series, low: Any, high: Any, label: str, colour: str, alpha: float = 0.25) -> None:
     """Shade between two series. Thinning keeps every extreme."""
     x, lowest = _thinned(times, low, np.fmin)
-    axes.fill_between(x, lowest, _thinned(times, high, np.fmax)[1], label=f" {label}", color=colour, alpha=alpha, lw=0)
+    axes.fill_between(
+        x, lowest, _thinned(times, high, np.fmax)[1], label=f" {label}", color=colour, alpha=alpha, lw=0.8
+    )
 
 
 def legend(axes: Axes) -> None:

@@ -19,7 +19,7 @@ def _tiles(results: Results) -> Iterator[tuple[str, str]]:
     metrics, scale = results.metrics, results.scenario["households"]["represents"] / 1000
     yield f"{metrics['frequency_1_min_hz']:.3f} Hz", "lowest frequency in area 1"
     if held := [metrics[key] for name in results.summary["fleets"] if (key := f"{name}.reserve_kw") in metrics]:
-        yield f"{scale * sum(held):,.4g} MW", "reserve held by the fleets, on average"
+        yield f"{scale * sum(held):,.1f} MW", "reserve held by the fleets, on average"
     yield f"{metrics['metered_mwh']:,.{0 if abs(metrics['metered_mwh']) > 100 else 2}f} MWh", "used by the households"
     if "vm_min_pu" in metrics:
         yield f"{metrics['vm_min_pu']:.3f} pu", "lowest voltage"
@@ -58,7 +58,10 @@ def _bids(results: Results) -> Iterator[dict[str, Any]]:
 
 
 def _fleets(results: Results) -> Iterator[dict[str, Any]]:
-    for name in fleet_names(results):
+    selling = {
+        name for name in results.summary["fleets"] if results.scenario["fleets"][name]["strategy"] != "thermostat"
+    }
+    for name in sorted(fleet_names(results), key=lambda name: name not in selling):
         table = results.scenario["fleets"].get(name, {"device": "base-load", "strategy": "none"})
         size = results.summary["fleets"].get(name, results.summary["households"])
         figures = {key.removeprefix(f"{name}."): v for key, v in results.metrics.items() if key.startswith(f"{name}.")}

@@ -10,7 +10,8 @@ import pandas as pd
 from gridflock.engine.parameters import parse_duration
 from gridflock.experiments.results import Results
 
-_FAST, _AFTERMATH = timedelta(seconds=30), timedelta(hours=1)
+_AFTERMATH = timedelta(hours=1)
+_UNITS = {"d": "day", "h": "hour", "min": "minute", "s": "second", "ms": "millisecond"}
 _LONGEST_TIMELINE = 16
 _STATES = {
     "normal": "The VPP is back to normal.",
@@ -34,15 +35,20 @@ def clock_time(results: Results, time: datetime) -> str:
     return f"{time.astimezone(zone):{'' if one_day else '%d %b '}%H:%M:%S}"
 
 
+def _in_words(duration: str) -> str:
+    unit = duration.lstrip("0123456789")
+    number = int(duration.removesuffix(unit))
+    return f"{number:,} {_UNITS[unit]}{'s' * (number != 1)}"
+
+
 def introduction(results: Results) -> str:
     """What was simulated."""
     scenario, summary = results.scenario, results.summary
     time, represents = scenario["time"], scenario["households"]["represents"]
     start = time["start"].astimezone(ZoneInfo(time["timezone"]))
-    text = (
-        f"{summary['households']:,} households with {summary['devices']:,} devices are simulated for {time['duration']}"
-    )
-    text += f" from {start:%d %B %Y, %H:%M} ({time['timezone']}), in steps of {time['step']}."
+    text = f"{summary['households']:,} households with {summary['devices']:,} devices"
+    text += f" are simulated for {_in_words(time['duration'])}"
+    text += f" from {start:%d %B %Y, %H:%M} ({time['timezone']}), in steps of {_in_words(time['step'])}."
     if represents != 1:
         text += (
             f" To the power system and the markets they stand for {represents * summary['households']:,.0f} households."
@@ -63,11 +69,15 @@ def events(results: Results) -> list[tuple[datetime, dict[str, Any]]]:
     return [(time["start"] + parse_duration(e["at"]), e) for e in sorted(inside, key=lambda e: -e["mw"])]
 
 
-def responses_mw(results: Results, series: pd.DataFrame) -> dict[str, pd.Series]:
-    """How far each fleet that sells something is below its baseline, at the size that the power system sees."""
+def responses_mw(results: Results, series: pd.DataFrame) -> dict[str, tuple[pd.Series, pd.Series]]:
+    """How far below its baseline each selling fleet is asked to be, and is, at the size that the power system sees."""
     scale = results.scenario["households"]["represents"] / 1000
+
+    def below(name: str, column: str) -> pd.Series:
+        return scale * (series[f"{name}.baseline_kw"] - series[f"{name}.{column}"])
+
     return {
-        name: scale * (series[f"{name}.baseline_kw"] - series[f"{name}.power_kw"])
+        name: (below(name, "target_kw"), below(name, "power_kw"))
         for name in results.summary["fleets"]
         if {f"{name}.reserve_kw", f"{name}.balancing_kwh"} & results.metrics.keys()
     }
@@ -83,16 +93,11 @@ def _aftermath(results: Results, at: datetime, sign: int) -> Iterator[Entry]:
         yield Entry(
             series.time[peak], f"Frequency in area 1 {'bottoms out' if sign > 0 else 'peaks'} at {hz[peak]:.3f} Hz."
         )
-    side, scale = "below" if sign > 0 else "above", results.scenario["households"]["represents"] / 1000
-    for name, mw in responses_mw(results, series).items():
-        asked = sign * scale * (series[f"{name}.baseline_kw"] - series[f"{name}.target_kw"])
-        if asked.max() > 0:
-            k = (asked >= 0.99 * asked.max()).idxmax()
-            text = f"Fleet “{name}” is asked for the most, {asked[k]:,.1f} MW {side} its baseline, "
-            within = sign * mw[(series.time >= series.time[k]) & (series.time <= series.time[k] + _FAST)]
-            yield Entry(
-                series.time[k], f"{text}and delivers {sign * mw[k]:,.1f} MW (up to {within.max():,.1f} MW within 30 s)."
-            )
+    for name, (asked_mw, mw) in responses_mw(results, series).items():
+        if (most := (sign * asked_mw).max()) > 0:
+            k = (sign * asked_mw >= 0.99 * most).idxmax()
+            sizes = f"by {sign * mw[k]:,.1f} MW; {sign * asked_mw[k]:,.1f} MW are asked of it, the most in this hour"
+            yield Entry(series.time[k], f"Fleet “{name}” {'lowers' if sign > 0 else 'raises'} its load {sizes}.")
 
 
 def timeline(results: Results) -> tuple[list[Entry], int]:
@@ -105,7 +110,7 @@ def timeline(results: Results) -> tuple[list[Entry], int]:
             entries.append(
                 Entry(
                     at + parse_duration(event["lasts"]),
-                    f"Its owner begins to make up for it, over {event['recovery']}.",
+                    f"The lost {what} begins to return, over {_in_words(event['recovery'])}.",
                 )
             )
     if disturbances:

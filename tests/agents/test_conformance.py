@@ -1,0 +1,173 @@
+"""What every registered device and strategy must do. A new one is tested here without a line being added."""
+
+import pickle
+import random
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gridflock
+from gridflock.agents import registry
+from gridflock.engine.conductor import Conductor, LocalHandle
+from gridflock.engine.host import Blueprint
+from gridflock.engine.state import dump_state, load_state
+from gridflock.experiments.hosting import Hosts
+from gridflock.experiments.plugins import load_plugin
+
+EXAMPLES = [str(path) for path in sorted((Path(__file__).parents[2] / "examples").glob("*.py"))]
+for example in EXAMPLES:
+    load_plugin(Path(example))
+PAIRS = [
+    (device, strategy)
+    for device, device_class in registry.devices().items()
+    for strategy, strategy_class in registry.strategies().items()
+    if issubclass(device_class, strategy_class.suits)
+]
+every_pair = pytest.mark.parametrize(("device", "strategy"), PAIRS)
+
+
+def scenario(device, strategy, **tables):
+    """A quarter of an hour across a period's end, in which every reserve is called on."""
+    lockout = {"lockout_s": 45.0} if "lockout_s" in registry.devices()[device].Parameters.model_fields else {}
+    return {
+        "plugins": EXAMPLES,
+        "time": {"start": "2024-03-20T06:52:00Z", "duration": "15min", "step": "2s"},
+        "households": {"count": 150, "represents": 2000, "base_load_kw": 0},
+        "fleets": {"f": {"device": device, "strategy": strategy, device: lockout}},
+        "frequency": {"noise_mw": 60},
+        "events": [{"at": "30s", "kind": "load-loss", "mw": 500}, {"at": "6min", "kind": "generation-loss", "mw": 999}],
+        "markets": {"balancing": {"every": "1min"}},
+    } | tables
+
+
+def steps(simulation):
+    clock = simulation._driver.clock
+    for tick in range(clock.ticks):
+        yield clock.moment(clock.start_ms + tick * clock.step_ms, clock.step_ms), simulation.step()
+
+
+def test_the_suite_covers_every_device_and_strategy():
+    assert {device for device, _ in PAIRS} >= {"fridge", "water-heater", "storage-heater", "pv", "dishwasher"}
+    assert {strategy for _, strategy in PAIRS} >= {"stochastic-droop", "priority-list", "price-optimal", "peak-cap"}
+
+
+@every_pair
+def test_energy_balances(device, strategy, devices_of):
+    with gridflock.Simulation(scenario(device, strategy), workers=0) as simulation:
+        (block,) = devices_of(simulation, "f")
+        first, gained_j, moved_j, drawn_j = None, 0.0, 0.0, 0.0
+        for now, row in steps(simulation):
+            assert row["f.power_kw"] == pytest.approx(block.power_w.sum(dtype=float) / 1000, abs=1e-4)
+            drawn_j += block.power_w.sum(dtype=float) * now.step_s
+            if balance := block.heat_balance(now):
+                if first is None:
+                    first = balance.stored_j.copy()
+                else:
+                    gained_j, moved_j = (
+                        gained_j + balance.gain_w * now.step_s,
+                        moved_j + abs(balance.gain_w) * now.step_s,
+                    )
+        results = simulation.finish(report=False)
+    if balance:
+        assert np.all(abs(balance.stored_j - first - gained_j) <= 2e-3 * moved_j + 1)
+    assert results.metrics["settled_mwh"] == pytest.approx(2000 * drawn_j / 3.6e9, rel=1e-5)
+    assert results.metrics["settled_mwh"] == pytest.approx(results.metrics["metered_mwh"], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("device", "strategy"), [p for p in PAIRS if issubclass(registry.devices()[p[0]], gridflock.Thermostatic)]
+)
+def test_lockouts_hold_and_switchings_are_counted(device, strategy, devices_of):
+    with gridflock.Simulation(scenario(device, strategy), workers=0) as simulation:
+        (block,) = devices_of(simulation, "f")
+        assert block.lockout_steps.min() > 1
+        was_on, since, switchings = block.on.copy(), np.full(len(block.on), -np.inf), 0
+        for now, _ in steps(simulation):
+            switched = block.on != was_on
+            lockout = np.where(was_on, block.lockout_steps[:, 1], block.lockout_steps[:, 0])
+            assert np.all((now.index - since >= lockout)[switched])
+            since[switched], was_on, switchings = now.index, block.on.copy(), switchings + switched.sum()
+        assert simulation.finish(report=False).comfort.switchings.sum() == switchings > 0
+
+
+def spoil(block, count):
+    """Put the first devices of a block far outside comfort, for at least a minute."""
+    if isinstance(block, gridflock.Thermostatic):
+        block.temperature_c[:count] += 30 if block.cools else -30
+    elif hasattr(block, "stored_j"):
+        block.stored_j[:count] = block.rating_w[:count] = 0
+    elif hasattr(block, "members"):
+        for member in block.members[:count]:
+            member.step, member.comfortable = lambda: None, False
+    else:
+        pytest.fail(f"teach this test how a {block.name} comes to breach comfort")
+
+
+@every_pair
+def test_comfort_breaches_are_counted(device, strategy, devices_of):
+    with gridflock.Simulation(
+        scenario(device, strategy, events=[]), overrides={"time.duration": "2min"}, workers=0
+    ) as run:
+        (block,) = devices_of(run, "f")
+        run.run_until("1min")
+        if counts := block.survey() is not None:
+            spoil(block, 17)
+        results = run.finish(report=False)
+    if counts:
+        before, after = results.comfort.breaches
+        assert before <= 2
+        assert 17 <= after <= 19
+        assert results.metrics["f.breach_percent"] == pytest.approx(100 * (before + after) / 300)
+    else:
+        assert results.comfort.empty
+
+
+class Apart(LocalHandle):
+    """A host that shares nothing with the others, as if it were in a process of its own."""
+
+    def answer(self):
+        return pickle.loads(pickle.dumps(super().answer(), protocol=5))
+
+
+def scatter(monkeypatch, hosts, seed):
+    @contextmanager
+    def started(self):
+        draw, assembly = random.Random(seed), self.assembly
+        where = {address: draw.randrange(hosts) for address in assembly.builders}
+        shared = self.setting.scenario.tables.seed, self.setting.calendar.clock, assembly.wiring, where
+        builders = [{a: build for a, build in assembly.builders.items() if where[a] == n} for n in range(hosts)]
+        handles = [Apart(Blueprint(n, *shared, builders[n])) for n in range(hosts)]
+        yield Conductor(assembly.wiring, where, handles)
+        for handle in handles:
+            handle.close()
+
+    monkeypatch.setattr(Hosts, "started", started)
+
+
+@every_pair
+@pytest.mark.parametrize("links", [{}, {"latency": "2s", "loss": 0.1}], ids=["ideal", "poor"])
+def test_the_digest_is_the_same_for_any_split_into_hosts(device, strategy, links, monkeypatch):
+    tables = scenario(device, strategy, links=links)
+    tables["households"] |= {"count": 60, "block_size": 17}
+    tables["time"]["step"] = "4s"
+    digests = {gridflock.run(tables, workers=0).digest}
+    for hosts in (2, 5):
+        scatter(monkeypatch, hosts, seed=hosts)
+        digests.add(gridflock.run(tables, workers=0).digest)
+    assert len(digests) == 1
+
+
+@every_pair
+def test_a_saved_state_goes_on_as_the_original_does(device, strategy):
+    tables = scenario(device, strategy)
+    with gridflock.Simulation(tables, workers=0) as original, gridflock.Simulation(tables, workers=0) as twin:
+        original.run_until("7min")
+        hosts = [simulation._driver.conductor.handles[0].host for simulation in (original, twin)]
+        modules = [Path(example).stem for example in EXAMPLES]
+        for address, agent in hosts[0].by_address.items():
+            load_state(dump_state(agent, modules), hosts[1].by_address[address], modules)
+        twin._driver.tick = original._driver.tick
+        while not original.done:
+            assert original.step() == twin.step()
