@@ -82,7 +82,8 @@ def read_sessions(spec: InputFile, findings: Findings) -> SessionLog:
     user = next((i for pattern in _USER for i, name in enumerate(table.names) if re.search(pattern, words(name))), None)
 
     reader, strays = number_reader(table, column, spec), Strays()
-    arrivals, departures, energies, users = [], [], [], []
+    arrivals, departures, energies = [], [], []
+    users: list[str | None] = []
     wanted = [column, *arrival.parts.values(), *departure.parts.values(), *([] if user is None else [user])]
     for batch in selected(table, wanted, spec.select):
         counts = stamped(arrival.read(batch.columns), arrival)
@@ -129,6 +130,8 @@ def _stamps(table: Table, given: str | int | None, key: str, patterns: tuple[str
     if len(found) != 1 or not found[0].dated:
         titles = listing([stamps.title for stamps in candidates(table)] or table.names)
         raise refuse(key, f'say which column of {table.name} has the {noun}, or which two as "Date+Time": {titles}')
+    if not found[0].sampled(table).clock_ms.max() > 0 and key == "time_column":
+        raise refuse(key, f'"{found[0].title}" of {table.name} has no times of day; name both parts as "Date+Time"')
     return found[0]
 
 

@@ -13,7 +13,10 @@ from gridflock.experiments.inputs.tables import EMPTY, NUMBER, Table, words
 _HEADINGS = {
     "frequency": (r"fre[qk]|taajuus|\bm?hz\b|\bd?f\b", r"rocof|/ ?s\b|nominal|quality"),
     "regulation": (r"signal|\breg ?[ad]?\b|set ?point|soll|\bagc\b|\bace\b|activat", r"price|capacity"),
-    "price": (r"pri[cjx]|preis|pris|hinta|precio|prezzo|lmp|\brrp\b|\beur\b|[€£$]", r"volume"),
+    "price": (
+        r"pri[cjx]|preis|pris|hinta|precio|prezzo|lmp|\brrp\b|\beur\b|[€£$]",
+        r"volume|menge|quantity|^(?!.*(eur|[€£$/])).*\bmwh?\b",
+    ),
     "weather": (
         r"temp|dry.?bulb|\bt ?2 ?m\b|\btair\b|lämpötila|° ?[cf]\b",
         r"dew|wet|soil|ground|\bsea\b|water|surface|apparent|feel|chill|\bm(in|ax)|indoor|inside|module|cell|taupunkt"
@@ -29,7 +32,12 @@ _HEADINGS = {
     ),
     "ev": (r"\bk?wh\b|energy|energie", r"\bkm\b|/ ?km|mile|effic|request|price|cost|capacity"),
 }
-_LABEL = re.compile(r"\b(id|index|no|nr|row|unnamed: \d+|status|quality|flag)$")
+_LABEL = re.compile(r"\b(id|status|quality|flag)$")
+_ROW_NUMBER = re.compile(r"column 1|#|index|no\.?|nr\.?|row|unnamed: \d+")
+# An area or a household may be the whole heading of its column, so any heading may be a price, a load or a signal
+# unless it shows otherwise.
+_NAMED_FREELY = ("price", "load", "regulation")
+_OTHER_QUANTITY = re.compile(r"volt|current|spannung|temp|humid|fre[qk]|\b(hz|k?var?h?)\b|[(\[][va][)\]]")
 
 
 def fitting(kind: str, table: Table, columns: list[int]) -> list[int]:
@@ -50,14 +58,14 @@ def choose_column(kind: str, table: Table, given: str | int | None, times: set[i
         return role
     possible = value_columns(table, times)
     filled = [i for i in possible if table.kinds[i] == NUMBER]
-    measured = [
-        i for i in filled or possible if not _LABEL.search(words(table.names[i])) and not _counts_rows(table, i)
-    ]
-    found = measured or filled
+    found = [i for i in filled or possible if not _is_label(table, i)] or filled
     if len(found) > 1:
         like_mains = [i for i in found if kind == "frequency" and _like_mains(table, i)]
         named = fitting(kind, table, found)
-        found = [i for i in named if i in like_mains] or named or like_mains or found
+        if kind in _NAMED_FREELY:
+            others = {i for i in found if i not in named and _is_other(kind, words(table.names[i]))}
+            named = [i for i in found if i not in others]
+        found = like_mains or named or found
     if not found:
         raise refuse("column", f"{table.name} has no column of numbers; its columns are {listing(table.names)}")
     if len(found) > 1 or re.search(_HEADINGS[kind][1], words(table.names[found[0]])):
@@ -68,9 +76,16 @@ def choose_column(kind: str, table: Table, given: str | int | None, times: set[i
     return found[0]
 
 
-def _counts_rows(table: Table, column: int) -> bool:
-    numbers = plain_numbers(strings(table.sample[column]))
-    return table.names[column] in ("column 1", "#", "index") and bool((np.diff(numbers) == 1).all())
+def _is_other(kind: str, heading: str) -> bool:
+    return bool(re.search(_HEADINGS[kind][1], heading) or _OTHER_QUANTITY.search(heading))
+
+
+def _is_label(table: Table, column: int) -> bool:
+    """Whether a column numbers the rows, or holds a code."""
+    numbers, heading = plain_numbers(strings(table.sample[column])), words(table.names[column])
+    if _ROW_NUMBER.fullmatch(heading):
+        return bool((np.diff(numbers) == 1).all())
+    return bool(_LABEL.search(heading)) and not (numbers % 1 > 0).any()
 
 
 def _like_mains(table: Table, column: int) -> bool:

@@ -46,8 +46,9 @@ _DATES = (
 )
 _HALF = r"(?:\s*(?P<half>[ap])\.?m\.?)?(?:\s?(?:Uhr|h))?"
 _REST = r"(?P<minute>00)(?:[:.](?P<sec>00)(?:[.,:](?P<fraction>0+))?)?"
-_CLOCK = rf"(?P<hour>00?)[:h]{_REST}{_HALF}"
-_CLOCK_AFTER_DATE = rf"(?P<hour>00?)(?:[:.h]{_REST})?{_HALF}"
+# 2A and 2B are the two passes of the autumn hour, which the order of the rows tells apart.
+_CLOCK = rf"(?P<hour>00?)[AB]?[:h]{_REST}{_HALF}"
+_CLOCK_AFTER_DATE = rf"(?P<hour>00?)(?:[AB]?[:.h]{_REST})?{_HALF}"
 _PACKED_CLOCK = r"(?P<hour>00)(?:(?P<minute>00)(?:(?P<sec>00)(?:\.?(?P<fraction>000+))?)?)?"
 _ABBREVIATION = "|".join(ABBREVIATIONS)
 _OFFSET = r"(?P<sign>[-+−])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?"

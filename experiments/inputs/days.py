@@ -26,7 +26,7 @@ def whole_days(power: Intervals, clock: Clock, longest_gap_ms: int, name: str, f
         raise refuse("path", f"{name} has a value every {duration_text(power.step_ms)}, which gives a day no shape")
     begins, ends = power.gaps()
     long = ends - begins > longest_gap_ms
-    days = [np.zeros((0, _MINUTES))]
+    days: list[FloatArray] = [np.zeros((0, _MINUTES))]
     for start_ms, end_ms in zip([power.start_ms, *ends[long]], [*begins[long], power.end_ms], strict=True):
         # A logger's first stamp may come a little after midnight, and its last a little before.
         slack_ms = min(power.step_ms, MINUTE_MS) - 1

@@ -130,7 +130,9 @@ def _fitness(head: bytes, separator: str) -> tuple[float, bool]:
             rows += csv.reader([line], delimiter=_delimiter(separator), skipinitialspace=True)
     cells = [tidy(cell) for row in rows[1:] for cell in islice(row, 100)]
     understood = sum(len(cell) for cell in cells if kind_of(cell) in (STAMP, NUMBER))
-    share = understood / max(sum(map(len, cells)), 1) * (0.6 if separator in _BLANKS else 1)
+    share = understood / max(sum(map(len, cells)), 1)
+    if separator in _BLANKS:  # blanks also stand inside stamps and words, so they must do much better
+        share = 0.6 * share if share > 0.5 else 0
     return round(share, 2), bool(rows) and len(rows[0]) > 1 and kind_of(rows[0][0]) != NUMBER
 
 

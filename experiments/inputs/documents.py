@@ -6,6 +6,7 @@ from typing import Any
 
 from gridflock.experiments.inputs.dates import temporal
 from gridflock.experiments.inputs.findings import listing, refuse
+from gridflock.experiments.inputs.numerals import is_number
 from gridflock.experiments.inputs.shapes import strings
 from gridflock.experiments.inputs.tables import MAX_COLUMNS, Row, Table, plain, table_of_columns, table_of_rows
 from gridflock.experiments.inputs.text import decode_text
@@ -23,9 +24,7 @@ def read_json(content: Content, encoding: str | None, sheet: str | int | None) -
     if not found:
         raise refuse("path", f"{name} holds no table: expected a list of records, or lists of equal length")
     if sheet is None:
-        # Lists of a few entries beside a long one describe the data.
-        sizes = {path: len(next(iter(columns.values()))) for path, columns in found.items()}
-        found = {path: found[path] for path in found if sizes[path] > 1 or max(sizes.values()) == 1}
+        found = {path: columns for path, columns in found.items() if _has_series(columns)} or found
     path = choose_sheet(list(found), sheet, name, "table")
     columns = {title: [_text(value) for value in values] for title, values in found[path].items()}
     if len(columns) > MAX_COLUMNS:
@@ -57,7 +56,8 @@ def choose_sheet(names: list[str], sheet: str | int | None, name: str, noun: str
 
 def _parse(text: str, name: str) -> Any:
     """One document, or a list of those that follow each other, as in JSON Lines."""
-    decoder, documents = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str), []
+    decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+    documents: list[Any] = []
     at = 0
     try:
         while True:
@@ -79,6 +79,11 @@ def _too_deep(name: str) -> Exception:
 
 def _text(value: Any) -> str:
     return "" if value is None else str(value).encode(errors="replace").decode()
+
+
+def _has_series(columns: Columns) -> bool:
+    """Lists of words, and single records, only describe the data."""
+    return any(sum(is_number(_text(value)) for value in values[:1000]) > 1 for values in columns.values())
 
 
 def _simple(values: Any) -> bool:

@@ -43,6 +43,7 @@ _REFUSED = {
     rb"\x80[\2-\5]": "a Python pickle, which could run code; save the table as CSV or Parquet",
     rb"version https://git-lfs": "a Git LFS pointer; fetch the file that it stands for",
 }
+_JSON = re.compile(r"""((//|```).*\s+)?(\{\s*["'}/]|\[\s*([\[{"\]]|[-\d.eE]+\s*,))""")
 _SHEET_ROWS = 2**20
 
 
@@ -77,7 +78,7 @@ def _open(content: Content, spec: InputFile) -> Table:
         text = head.decode(detect_encoding(head, spec.encoding), "replace").lstrip("\ufeff\0 \t\r\n")
         if re.match(r"<(\?xml|!doctype|html|table|\w+ xmlns)", text, re.IGNORECASE):
             raise refuse("path", f"{content.name} is XML or a web page; download the data as CSV, or save it as .xlsx")
-        is_json = re.match(r"""\{\s*["'}/]|\[\s*([\[{"\]]|[-\d.eE]+\s*,)""", text)
+        is_json = _JSON.match(text)
         table = read_json(content, spec.encoding, spec.sheet) if is_json else read_delimited(content, spec.encoding)
     return recognise(unfold(table))
 

@@ -27,7 +27,7 @@ def _series(kind: str, spec: InputFile, findings: Findings) -> dict[str, Any]:
     read = read_series(kind, spec, findings)
     dated = read.calendar in ("dated", "typical year")
     steps_ms = np.diff(read.time_ms)
-    facts = {
+    facts: dict[str, Any] = {
         "column": read.main.title,
         "unit": read.main.unit.name,
         **read.main.statistics,

@@ -45,7 +45,8 @@ class Intervals:
 
     def gaps(self) -> tuple[IntArray, IntArray]:
         """Where each gap begins and ends."""
-        rows = np.flatnonzero(np.diff(self.time_ms) > self.length_ms[:-1])
+        pieces = ((at, self[at : at + _CHUNK + 1]) for at in range(0, len(self.values), _CHUNK))
+        rows = np.concatenate([at + np.flatnonzero(np.diff(p.time_ms) > p.length_ms[:-1]) for at, p in pieces])
         return self.time_ms[rows] + self.length_ms[rows], self.time_ms[rows + 1]
 
     def means(self, start_ms: int, step_ms: int, count: int, hold_after_ms: int) -> Series:
@@ -78,7 +79,7 @@ class Intervals:
 
 def sample_lengths(time_ms: IntArray, step_ms: int) -> IntArray:
     """How long each sample of a signal holds: until the next, or for one step before a gap."""
-    length_ms = np.full(len(time_ms), step_ms, np.int32 if step_ms < 2**30 else np.int64)
+    length_ms: IntArray = np.full(len(time_ms), step_ms, np.int32 if step_ms < 2**30 else np.int64)
     for at in range(0, len(time_ms) - 1, _CHUNK):
         steps = np.diff(time_ms[at : at + _CHUNK + 1])
         length_ms[at : at + len(steps)] = np.where(steps <= _SLACK * step_ms, steps, step_ms)

@@ -90,7 +90,7 @@ def _replayed(key: str, spec: InputFile, span: Span, findings: Findings) -> dict
     elif kind == "regulation":
         name, data = "signal", quantities.signal(read, spec, findings)
     elif kind == "price":
-        name, data = "price", quantities.price(read, spec, reserve=key == "reserve_price")
+        name, data = "price", quantities.price(read, spec, key == "reserve_price", findings)
     else:
         name, data = "temperature_c", quantities.temperature_c(read)
     series = {name: place(data, read, kind, spec, span, findings)}

@@ -65,6 +65,7 @@ class Measurements:
     main: Column
     irradiance: Column | None = None
     irradiance_lags: bool = False
+    from_ends: bool = False
 
 
 def read_series(kind: str, spec: InputFile, findings: Findings, needs_zone: bool = True) -> Measurements:
@@ -94,12 +95,12 @@ def read_series(kind: str, spec: InputFile, findings: Findings, needs_zone: bool
     likely = "any" if kind == "frequency" and _all_like_mains(table.sample[columns[kind]]) else None
     readers = {i: number_reader(table, i, spec, likely) for i in columns.values()}
     written, values = scan(table, stamps, readers, spec.select, findings)
-    if np.isnan(values[columns[kind]]).all():
-        raise refuse("column", f'column "{table.names[columns[kind]]}" of {table.name} has no values')
     read = {}
     for quantity, i in columns.items():
         with findings.collecting():
             read[quantity] = _column(quantity, table, i, values[i], readers[i].units, spec, findings)
+    if np.isnan(values[columns[kind]]).all():
+        raise refuse("column", f'column "{table.names[columns[kind]]}" of {table.name} has no values')
     with findings.collecting():
         timeline = _timeline(kind, table, stamps, written, values[columns[kind]], columns[kind], spec, findings)
     findings.settle()
@@ -116,9 +117,16 @@ def read_series(kind: str, spec: InputFile, findings: Findings, needs_zone: bool
         calendar = "typical year" if timeline.typical_year else "dated"
     elif stamps and not stamps.count:
         calendar = "time of day"
-    lags = table.irradiance_lags and spec.stamps is None
     return Measurements(
-        table.name, time_ms, step_ms, timeline.clock, calendar, read[kind], read.get("irradiance"), lags
+        table.name,
+        time_ms,
+        step_ms,
+        timeline.clock,
+        calendar,
+        read[kind],
+        read.get("irradiance"),
+        irradiance_lags=table.irradiance_lags and not timeline.from_ends,
+        from_ends=timeline.from_ends,
     )
 
 
@@ -147,15 +155,21 @@ def _column(
     key, given = ("irradiance_unit", spec.irradiance_unit) if kind == "irradiance" else ("unit", spec.unit)
     drop_sentinels(values, title, findings)
     unit = unit_of(kind, table, index, given, in_cells, findings, key)
-    if unit is None and not np.isnan(values).all() and (unit := unit_by_size(kind, heading, values)):
-        if kind != "frequency":
-            findings.note(f"{title} is read as {unit.name}, by the size of its values")
-    elif unit is None:
+    if (
+        unit is None
+        and not np.isnan(values).all()
+        and (unit := unit_by_size(kind, heading, values))
+        and unit.name != "Hz"
+    ):
+        findings.note(f"{title} is read as {unit.name}, by the size of its values")
+    if unit is None:
         raise refuse(key, f"{title} does not name a unit that is read; give one: {choices(kind)}")
     impossible = _impossible(kind, unit, values)
     if wrong := int(impossible.sum()):
         example = f"{values[impossible.argmax()]:g} {unit.name}"
-        if 2 * wrong > np.count_nonzero(~np.isnan(values)) and kind != "irradiance":
+        # A logger writes one value, such as 0, while it is down; many different ones mean a wrong unit.
+        share = 0.5 if np.ptp(values[impossible]) == 0 else 0.05
+        if wrong > max(share * np.count_nonzero(~np.isnan(values)), 1) and (kind != "irradiance" or share < 0.5):
             raise refuse(key, f"{title} has values that cannot be, such as {example}; check the column and its unit")
         findings.note(f"{counted(wrong, 'value')} in {title} cannot be, such as {example}, and count as missing")
         values[impossible] = np.nan
@@ -179,8 +193,9 @@ def drop_sentinels(values: FloatArray, title: str, findings: Findings) -> None:
 
 def nominal_hz(values: FloatArray, unit: Unit) -> int:
     """50 or 60, or 0 for values that are deviations."""
-    known = values[~np.isnan(values)] if len(values) < 10**6 else values[::97]
-    middle = np.nanmedian(known) * unit.scale if not np.isnan(known).all() else 0
+    known = values[:: len(values) // 10**6 + 1]
+    known = known[np.abs(known) > 0]
+    middle = float(np.median(known)) * unit.scale if len(known) else 0.0
     return min((0, 50, 60), key=lambda nominal: abs(middle - nominal))
 
 

@@ -22,6 +22,7 @@ from gridflock.experiments.inputs.findings import (
 from gridflock.experiments.inputs.intervals import Intervals
 from gridflock.experiments.inputs.measurements import Measurements
 from gridflock.experiments.inputs.spec import InputFile
+from gridflock.experiments.inputs.unpacking import check_rows
 from gridflock.experiments.inputs.zones import tzinfo_of, winter_offset_ms
 
 MAX_GAP_MS = {
@@ -158,6 +159,7 @@ def place(
     step_ms, anchor_ms = _grid(near, kind)
     begin_ms = anchor_ms + (max(first_ms, data.start_ms) - anchor_ms) // step_ms * step_ms
     count = max(-((begin_ms - min(last_ms, data.end_ms)) // step_ms), 1)
+    check_rows(f"{series.name}, with its gaps filled,", count)
     on_grid = near.means(begin_ms, step_ms, count, 0 if kind == "price" else longest_ms)
     return Series(begin_ms - lead_ms, step_ms, on_grid.values)
 

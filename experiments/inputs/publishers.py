@@ -8,13 +8,13 @@ import pyarrow.compute as pc
 
 from gridflock.experiments.inputs.findings import refuse
 from gridflock.experiments.inputs.shapes import strings
-from gridflock.experiments.inputs.tables import Batch, Table, plain, sample_of
+from gridflock.experiments.inputs.tables import Batch, Table, dominant_kind, plain, sample_of, words
 from gridflock.experiments.inputs.zones import offset_name, zone_named_in
 
 
 def recognise(table: Table) -> Table:
     """Add to a table what is known of its layout."""
-    for recogniser in (_zone_in_title, _epw, _tmy3, _open_meteo, _noaa_isd, _by_title, _by_headings):
+    for recogniser in (_zone_in_title, _epw, _tmy3, _open_meteo, _noaa_isd, _regelleistung, _by_title, _by_headings):
         recogniser(table)
     return table
 
@@ -28,7 +28,7 @@ def _hours_ahead(text: str, per_hour: int, table: Table) -> str:
         hours = float(text.replace(",", ".")) / per_hour
     except ValueError:
         hours = float("nan")
-    if not abs(hours) <= 14:
+    if not abs(hours) <= 14 or hours % 0.25:
         raise refuse("path", f'{table.name} gives "{text}" as its offset from UTC; mend its first lines')
     return offset_name(round(hours * 60))
 
@@ -44,6 +44,7 @@ def _rewrite(table: Table, column: int, change: Callable[[pa.Array], pa.Array]) 
 
     table.read = rewritten
     table.sample[column] = sample_of(change(strings(table.sample[column])))
+    table.kinds[column] = dominant_kind(table.sample[column])
 
 
 def _zone_in_title(table: Table) -> None:
@@ -60,7 +61,7 @@ def _epw(table: Table) -> None:
         return
     table.names[:] = [f"column {i + 1}" for i in range(len(table.names))]
     table.names[:4] = "year", "month", "day", "hour"
-    if len(set(table.sample[4])) > 1:
+    if len(set(table.sample[3][:2])) < len(table.sample[3][:2]):
         raise refuse("path", f"{table.name} has several records to the hour; export it with one")
     table.names[6], table.names[13] = "dry bulb temperature", "global horizontal radiation"
     table.roles |= {"weather": 6, "irradiance": 13}
@@ -78,11 +79,11 @@ def _open_meteo(table: Table) -> None:
     """It names a zone, but applies one offset all year."""
     rows = table.preamble
     for i, row in enumerate(rows):
-        if "utc_offset_seconds" in row:
-            at = list(row).index("utc_offset_seconds")
+        if "utc offset seconds" in (titles := [words(cell) for cell in row]):
+            at = titles.index("utc offset seconds")
             below = rows[i + 1] if i + 1 < len(rows) else ()
             offset = row[1] if len(row) == 2 else below[at] if at < len(below) else ""
-            table.stated_zone = _hours_ahead(offset, 3600, table)
+            table.stated_zone = _hours_ahead(re.sub(r"[,. ](?=\d{3}$)", "", offset), 3600, table)
             table.irradiance_lags = not any("shortwave_radiation_instant" in name for name in table.names)
 
 
@@ -101,6 +102,14 @@ def _noaa_isd(table: Table) -> None:
         table.roles["weather"], table.units[column], table.usual_zone = column, "degC", "UTC"
 
 
+def _regelleistung(table: Table) -> None:
+    """The German reserve auctions give the hours of a block in the name of its product: NEGPOS_04_08."""
+    for column, cells in enumerate(table.sample):
+        if cells and all(re.fullmatch(r"NEGPOS_\d\d_\d\d", cell) for cell in cells):
+            _rewrite(table, column, lambda names: pc.replace_substring_regex(names, r"^NEGPOS_(\d\d)_", r"\1 - "))
+            table.usual_zone = "Europe/Berlin"
+
+
 def _by_title(table: Table) -> None:
     title = _title(table)
     if title.startswith("HDR") and "FREQ" in table.sample[0]:  # Elexon
@@ -116,12 +125,9 @@ _HEADINGS: tuple[tuple[str, str | None, dict[str, tuple[str, str]]], ...] = (
         "Europe/Berlin",
         {},
     ),  # SMARD
+    # Energinet
     (r"(hour|time|minutes\d+)dk", None, {r"(fcr|ffr|afrr|mfrr).*price.*": ("", "/MW/h"), r".*price.*": ("", "/MWh")}),
-    (  # DWD
-        r"mess_datum",
-        "UTC",
-        {r"tt_(tu|10)": ("weather", "degC"), r"gs_10|fg_lberg": ("irradiance", "J/cm2")},
-    ),
+    (r"mess_datum", "UTC", {r"tt_(tu|10)": ("weather", "degC")}),  # DWD
     (r"g\(h\)", None, {r"t2m": ("weather", "degC"), r"g\(h\)": ("irradiance", "W/m2")}),  # PVGIS
     (r"datetime_beginning_ept", None, {r".*lmp.*|.*price.*": ("", "USD/MWh")}),  # PJM
     (r"global_active_power", None, {r"global_active_power": ("load", "kW"), r"sub_metering_\d": ("", "Wh")}),  # UCI
@@ -137,4 +143,3 @@ def _by_headings(table: Table) -> None:
                 for i in (i for i, name in enumerate(names) if re.fullmatch(pattern, name)):
                     table.units.setdefault(i, unit)
                     table.roles |= {role: i} if role else {}
-    table.irradiance_lags |= "mess_datum" in names

@@ -39,7 +39,7 @@ def signal(series: Measurements, spec: InputFile, findings: Findings) -> Interva
     """Per unit, positive for up-regulation."""
     column = series.main
     largest = float(np.nanmax(np.abs(column.values)))
-    full = spec.full_scale or {"pu": 1, "%": 100}.get(column.unit.name)
+    full = spec.full_scale or (1 / column.unit.scale if column.unit.name.endswith(("pu", "%")) else None)
     if full is None:
         full = largest or 1
         findings.note(f"full activation is the largest value in the file, {full:g} {column.unit.name} (full_scale)")
@@ -50,7 +50,7 @@ def signal(series: Measurements, spec: InputFile, findings: Findings) -> Interva
     return _intervals(series, "regulation", column, np.clip(column.values / (-full if spec.invert else full), -1, 1))
 
 
-def price(series: Measurements, spec: InputFile, reserve: bool) -> Intervals:
+def price(series: Measurements, spec: InputFile, reserve: bool, findings: Findings) -> Intervals:
     """EUR/MWh, which for reserve is EUR per MW and hour."""
     column, unit = series.main, series.main.unit
     title = f'column "{column.title}" of {series.name}'
@@ -66,6 +66,8 @@ def price(series: Measurements, spec: InputFile, reserve: bool) -> Intervals:
         raise refuse("exchange_rate", f"{title} is in {unit.name}; give the worth of one {unit.currency} in euros")
     if unit.name.startswith("EUR") and spec.exchange_rate not in (None, 1):
         raise refuse("exchange_rate", f"{title} is in euros already; leave this option out")
+    if unit.name.startswith("ct") and spec.exchange_rate is None:
+        findings.note(f"the cents of {title} are taken for euro cents")
     return _intervals(series, "price", column, unit.convert(column.values) * (spec.exchange_rate or 1))
 
 
@@ -123,7 +125,7 @@ def _is_register(readings: FloatArray, heading: str, title: str) -> bool:
 def _from_register(series: Measurements, readings: FloatArray, title: str, findings: Findings) -> Intervals:
     """The energy between two readings is spread evenly over the time between them."""
     known = ~np.isnan(readings)
-    time_ms, energy_kwh = series.time_ms[known], np.diff(readings[known])
+    time_ms, energy_kwh = series.time_ms[known] + series.step_ms * series.from_ends, np.diff(readings[known])
     findings.note(f"{title} is read as a meter's register")
     falls = np.flatnonzero(energy_kwh < 0)
     if len(falls):

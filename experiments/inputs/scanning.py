@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from gridflock.engine.arrays import BoolArray, FloatArray
 from gridflock.experiments.inputs.dates import NO_CLOCK, Written, real_dates
 from gridflock.experiments.inputs.findings import Findings, counted, listing, refuse
-from gridflock.experiments.inputs.numerals import NumberReader, is_missing, proven_marks
+from gridflock.experiments.inputs.numerals import NumberReader, proven_marks
 from gridflock.experiments.inputs.shapes import strings
 from gridflock.experiments.inputs.spec import InputFile
 from gridflock.experiments.inputs.stamps import Stamps
@@ -19,6 +19,7 @@ from gridflock.experiments.inputs.tables import NUMBER, Batch, Table, plain
 from gridflock.experiments.inputs.unpacking import check_rows
 
 _ROWS_PER_DAMAGED = 1000
+_FOOTER_ROWS = 6
 
 
 def number_reader(table: Table, column: int, spec: InputFile, likely: str | None = None) -> NumberReader:
@@ -84,14 +85,17 @@ class Strays:
     def add(self, batch: Batch, rows: BoolArray, stamps: Stamps, column: int) -> None:
         if not rows.any():
             return
+        last_stamped = np.flatnonzero(~rows).max(initial=-1)
+        digits = pc.match_substring_regex(batch.columns[column].cast(pa.string()).fill_null(""), r"\d")
+        rows = rows & digits.to_numpy(zero_copy_only=False)
+        in_footer = np.flatnonzero(rows) > last_stamped
+        in_footer &= in_footer.sum() <= _FOOTER_ROWS
         batch = batch.where(rows)
         parts = [batch.columns[i].cast(pa.string()).fill_null("").to_pylist() for i in stamps.parts.values()]
-        values = batch.columns[column].cast(pa.string()).fill_null("").to_pylist()
-        for row, (value, *cells) in enumerate(zip(values, *parts, strict=True)):
+        for row, cells in enumerate(zip(*parts, strict=True)):
             stamp = " ".join(cells).strip()
-            if is_missing(value) or not re.search(r"\d", value):
-                continue
-            damaged = not stamp or (bool(re.match(r"\W*\d", stamp)) and not re.search(r"(?i)total|sum", stamp))
+            spoilt = re.match(r"\W*\d", stamp) and not re.search(r"(?i)total|sum", stamp)
+            damaged = bool(spoilt) if stamp else not in_footer[row]
             self.count[damaged] += 1
             self.first.setdefault(damaged, f'{batch.place(row)}, with "{stamp[:60]}" in place of a stamp')
 
@@ -125,9 +129,10 @@ def scan(
     table: Table, stamps: Stamps | None, readers: dict[int, NumberReader], select: str | None, findings: Findings
 ) -> tuple[Written | None, dict[int, FloatArray]]:
     """The stamps and the values of all rows of data, in the file's order."""
-    parts: list[Written] = []
-    values: dict[int, list[FloatArray]] = {column: [] for column in readers}
-    strays, last_date = Strays(), 0
+    # A bytearray grows in place, while a list of pieces would be held twice as it is joined.
+    dates, clocks, offsets = bytearray(), bytearray(), bytearray()
+    values = {column: bytearray() for column in readers}
+    strays, last_date, dotted, interval = Strays(), 0, False, False
     for batch in selected(table, [*readers, *(stamps.parts.values() if stamps else ())], select):
         counts = np.ones(len(batch.lines), bool)
         if stamps:
@@ -136,9 +141,12 @@ def scan(
                 last_date = _carry_dates(written, batch.columns[stamps.parts["date"]], last_date)
             counts = stamped(written, stamps)
             strays.add(batch, ~counts, stamps, next(iter(readers)))
-            parts.append(written.where(counts))
+            dates += written.date[counts].data
+            clocks += written.clock_ms[counts].data
+            offsets += written.offset_min[counts].data
+            dotted, interval = dotted or written.dotted, interval or written.interval
         for column, reader in readers.items():
-            values[column].append(read_numbers(batch, column, reader, counts))
-    joined = {column: np.concatenate(values.pop(column)) for column in readers}
-    strays.report(len(next(iter(joined.values()))), findings)
-    return Written.joined(parts) if stamps else None, joined
+            values[column] += read_numbers(batch, column, reader, counts).data
+    strays.report(len(np.frombuffer(clocks, np.int32)), findings)
+    times = np.frombuffer(dates, np.int32), np.frombuffer(clocks, np.int32), np.frombuffer(offsets, np.int16)
+    return Written(*times, dotted, interval) if stamps else None, {i: np.frombuffer(values[i]) for i in readers}

@@ -34,7 +34,7 @@ class Group:
 
     def integers(self, span: tuple[int, int]) -> IntArray:
         """The number that the digits in one span of the shape spell, for each cell; 0 for an empty span."""
-        total = np.zeros(len(self.octets), np.int32 if span[1] - span[0] < 10 else np.int64)
+        total: IntArray = np.zeros(len(self.octets), np.int32 if span[1] - span[0] < 10 else np.int64)
         for column in range(self.offset(span[0]), self.offset(span[1])):
             total *= 10
             total += self.octets[:, column] & 15

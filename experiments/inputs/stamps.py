@@ -31,8 +31,8 @@ _PARTS = {
     "year": r"year|yr|yyyy|yy|y|jahr|vuosi|år|année|annee|año|anno|jaar",
     "month": r"month|mon|mo|mm|m|monat|kk|kuukausi|måned|månad|mois|mes|mese|maand",
     "day": r"day|dy|dd|d|da|tag|pv|päivä|dag|jour|d[ií]a|giorno|day of month",
-    "hour": r"hour|hr|hh|h|he|hour (ending|beginning|of day)|hours|stunde|heure|hora|ora|uur|tunti|timme|time|klo|uhrzeit"
-    r"|zeit|hhmm|(settlement |trading |delivery )?(period|periodo|hour|interval)|sp|isp|pte|quarter",
+    "hour": r"hour|hr|hh|h|he|hour (ending|beginning|of day)|hours|stunde|heure|hora|ora|uur|tunti|timme|time|klo"
+    r"|uhrzeit|zeit|hhmm|(settlement |trading |delivery )?(period|periodo|hour|interval)|sp|isp|pte|quarter",
     "minute": r"minute|min|mi|mn|minuto",
     "second": r"second|sec|ss|sekunde",
 }
@@ -124,7 +124,8 @@ def _from_counts(numbers: FloatArray, count: tuple[float, int], written: Written
     time_ms = np.where(known, time_ms, 0)
     if origin:  # days are saved with as few as five decimals
         seconds = np.rint(time_ms / 1000) * 1000
-        time_ms = time_ms if (np.diff(seconds[known]) == 0).mean() > 0.4 and np.ptp(time_ms[known]) else seconds
+        below_second = 1.5 * len(np.unique(seconds[known])) < len(np.unique(time_ms[known]))
+        time_ms = time_ms if below_second else seconds
     else:
         written.offset_min[:] = 0
     from_epoch(np.rint(time_ms).astype(np.int64), known, written)
@@ -146,13 +147,24 @@ def _count(table: Table, column: int) -> tuple[float, int] | None:
     numbers = _numbers(table, column)
     if len(numbers) and np.ptp(numbers):
         middle = np.median(numbers)
-        return next(((unit_ms, origin) for low, high, unit_ms, origin in _COUNTS if low < middle < high), None)
+        steps = np.diff(numbers)
+        ordered = max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9 or not table.names[column].startswith("column")
+        return next(((unit, origin) for low, high, unit, origin in _COUNTS if low < middle < high and ordered), None)
     return None
+
+
+def _could_be(part: str, table: Table, column: int) -> bool:
+    """Short headings such as DA and MIN also stand over measurements."""
+    if table.kinds[column] != NUMBER:
+        return part == "month" and table.kinds[column] == TEXT
+    highest = {"year": 2150, "month": 60, "day": 31, "hour": 240_000, "minute": 60, "second": 61}[part]
+    numbers = _numbers(table, column)
+    return bool(_whole(np.floor(numbers) if part == "second" else numbers, 0, highest).mean() > 0.9)
 
 
 def _roles(table: Table, columns: list[int], chosen: bool) -> dict[int, str]:
     """What part of a stamp each column could be. Those that the user has `chosen` need no telling name."""
-    roles = {}
+    roles: dict[int, str] = {}
     for i in columns:
         name, kind = words(table.names[i]), table.kinds[i]
         bare = re.sub(r" ?[(\[].*| (utc|gmt|cet|lst|local)$", "", name)
@@ -163,7 +175,7 @@ def _roles(table: Table, columns: list[int], chosen: bool) -> dict[int, str]:
             digits = filled[0].isdigit()
             if not digits or chosen or not re.search(r"\b(id|no|nr|number|meter|mpan|wh)\b", name):
                 packed = sum(bool(re.match(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d", cell)) for cell in filled)
-                if digits and packed < 0.9 * len(filled):
+                if digits and 2 * packed < len(filled):
                     roles |= {i: "count"} if _count(table, i) else {}
                 else:
                     roles[i] = "date" if forms.count("date") >= forms.count("clock") else "clock"
@@ -171,7 +183,7 @@ def _roles(table: Table, columns: list[int], chosen: bool) -> dict[int, str]:
             roles[i] = "count"
         elif kind == NUMBER and _ELAPSED.fullmatch(name) and not {"date", "year"} & set(roles.values()):
             roles[i] = "elapsed"
-        elif part and (kind == NUMBER or (part == "month" and kind == TEXT)):
+        elif part and _could_be(part, table, i):
             roles[i] = "minute" if bare in ("mm", "m") and "month" in roles.values() else part
         elif kind == TEXT and all(_offset_min(cell) != NO_OFFSET for cell in filled) and len(filled[0]) > 1:
             roles[i] = "zone"

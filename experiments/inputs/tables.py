@@ -1,4 +1,4 @@
-"""A table, whatever its file format: named columns that are read in batches, and where among its rows the data begin."""
+"""A table, whatever its file format: named columns that are read in batches, and where its data begin."""
 
 import re
 import unicodedata
@@ -23,6 +23,8 @@ MAX_COLUMNS = 2000
 
 Row = Sequence[str]
 STAMP, NUMBER, TEXT, EMPTY = "stamp", "number", "text", "empty"
+_NO_HEADINGS = ("HDR", "DATA PERIODS")  # how Elexon and EnergyPlus begin the line above their data
+_DECORATION = re.compile(r"[-=+|:_ ]+|sep=.?|```\w*")
 _UNIT_CELL = re.compile(
     r"[\[(].*[\])]|[kmM]?(Wh?|Hz|VA|var|V|A)|(°|deg ?)[CF]|[CFK%s]|p\.?u\.?|\S{1,5} ?/ ?(m[2²]|m\^2|[kM]Wh?(/h)?|s)"
 )
@@ -69,12 +71,15 @@ class Table:
     def column(self, wanted: str | int, key: str) -> int:
         """The column that an option names: in full, without its bracketed unit, or by number."""
         text = str(wanted)
-        for form in (str, plain, lambda name: plain(re.split(r"[\[(]", name)[0])):
-            found = [i for i, name in enumerate(self.names) if form(name) == (text if form is str else plain(text))]
-            if len(found) > 1 and isinstance(wanted, str):
+        bare = [re.split(r"[\[(]", name)[0] for name in self.names]
+        for form, names in (
+            ((str, self.names), (_letters, self.names), (_letters, bare)) if isinstance(wanted, str) else ()
+        ):
+            found = [i for i, name in enumerate(names) if form(name) == form(text)]
+            if len(found) > 1:
                 numbers = " or ".join(f'{i + 1} ("{self.names[i]}")' for i in found)
                 raise refuse(key, f'{self.name} has several columns "{text}"; give the number of one: {numbers}')
-            if found and isinstance(wanted, str):
+            if found:
                 return found[0]
         number = re.fullmatch(r"(?:column )?([0-9]{1,6})", plain(text))
         if number and 1 <= int(number[1]) <= len(self.names):
@@ -89,9 +94,14 @@ def plain(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
+def _letters(text: str) -> str:
+    return re.sub("[ _]", "", plain(text))
+
+
 def words(heading: str) -> str:
     """A heading as lower-case words: "ImbalancePriceEUR" and "imbalance_price_eur" give the same."""
-    spaced = re.sub(r"(?i:[km]wh|mhz)|[kKM]W(?![a-z])|[a-z]FRR", lambda unit: f" {unit[0].lower()} ", heading)
+    joined = re.sub(r"(?i)(?<![^\W_])([km])[ _](wh?|hz)(?![^\W_])", r"\1\2", heading)
+    spaced = re.sub(r"(?i:[km]wh|mhz)|[kKM]W(?![a-z])|[a-z]FRR", lambda unit: f" {unit[0].lower()} ", joined)
     return plain(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})|_", " ", spaced))
 
 
@@ -151,6 +161,12 @@ def find_layout(rows: Sequence[Row], name: str, separator: str = "") -> Layout:
         return anchored(row) and count(row, numbers, NUMBER) >= max(needed, count(row, numbers, TEXT, STAMP) + needed)
 
     first = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
+    # A line of facts about the file can look like data; then the headings are still to come.
+    for i in range(first + 1, min(first + 6, len(rows) - 2)):
+        titles = count(rows[i], sorted({anchor, *numbers}), TEXT)
+        if titles == len({anchor, *numbers}) > 1 and rows[i] not in rows[:first]:
+            first = next((k for k in range(i, len(rows)) if is_data(rows[k])), first)
+            break
     # Rows whose values are missing or unreadable are data too, and so are those with a mistyped stamp.
     for i in range(first - 1, -1, -1):
         row = rows[i]
@@ -163,7 +179,7 @@ def find_layout(rows: Sequence[Row], name: str, separator: str = "") -> Layout:
     if not data:
         raise refuse("path", f"{name} has no rows of stamps and numbers")
     width = Counter(map(filled_width, data)).most_common(1)[0][0]
-    above = [row for row in rows[:first] if any(row) and not re.fullmatch(r"[-=+|:_ ]+", "".join(row))]
+    above = [row for row in rows[:first] if any(row) and not _DECORATION.fullmatch("".join(row))]
     names = _headings(above, data, width, numbers, name, separator)
     width = max(len(names), width if names else max(map(filled_width, data)))
     names = [title or f"column {i + 1}" for i, title in zip_longest(range(width), names)]
@@ -177,9 +193,9 @@ def _headings(
     above: list[list[str]], data: list[list[str]], width: int, numbers: list[int], name: str, separator: str
 ) -> list[str]:
     """Take the headings off the end of the lines above the data."""
-    while len(above) > 1 and filled_width(above[-1]) == 1 < width <= len(above[-2]):
-        above.insert(0, above.pop()) if filled_width(above[-2]) > 1 else above.pop()
-    if not above or above[-1][0] == "HDR" or filled_width(above[-1]) == 1 < width:
+    if len(above) > 1 and filled_width(above[-1]) == 1 < width <= filled_width(above[-2]):
+        above[-2:] = above[-1], above[-2]  # a remark stands between the headings and the data
+    if not above or above[-1][0] in _NO_HEADINGS or filled_width(above[-1]) == 1 < width:
         return []
     names = list(above[-1])
     names[0] = names[0].lstrip("#%/ ") if len(names[0]) > 1 else names[0]
@@ -199,7 +215,8 @@ def _headings(
     titles = [names[i] for i in numbers if i < len(names)]
     units = any(titles) and 2 * sum(not title or bool(_UNIT_CELL.fullmatch(title)) for title in titles) > len(titles)
     repeated = len(set(titles)) < len(titles)
-    if above and len(above[-1]) >= width and filled_width(above[-1]) > 1 and (units or repeated):
+    sparse = bool(above) and not names[0] and sum(map(bool, names)) < sum(map(bool, above[-1]))
+    if above and len(above[-1]) >= width and filled_width(above[-1]) > 1 and (units or repeated or sparse):
         upper = above.pop()
         names = [
             f"{top} ({low.strip('[]()')})" if top and low else top or low

@@ -45,6 +45,7 @@ class Timeline:
     time_ms: IntArray
     clock: Clock
     typical_year: bool = False
+    from_ends: bool = False  # the file's stamps are one step later
 
 
 def zone_of(stamps: Stamps, table: Table, spec: InputFile, findings: Findings) -> str | None:
@@ -56,6 +57,8 @@ def zone_of(stamps: Stamps, table: Table, spec: InputFile, findings: Findings) -
         if not table.stated_zone and given == offset_name(winter_offset_ms(stated) // MINUTE_MS):
             return given  # a heading's "CET" may mean winter time all year
         findings.note(f'{table.name} states its clock, "{stated}", which is used in place of "{given}"')
+    if stated and not table.stated_zone and (label := re.search(r"\b(CET|MEZ|EET|WET)\b(?! ?/)", stamps.title)):
+        findings.note(f'"{label[0]}" is read as "{stated}", with summer time; for a clock without, give its offset')
     if not stated and table.usual_zone and given != table.usual_zone:
         findings.note(
             f'the stamps are read as "{given}", though such files usually keep "{table.usual_zone}"'
@@ -102,6 +105,8 @@ def instants(wall_ms: IntArray, offset_min: IntArray, zone: str | None, series: 
     own = offset_min != NO_OFFSET
     if own.all():
         return wall_ms - offset_min.astype(np.int32) * MINUTE_MS
+    if zone in (None, "UTC") and not own.any():
+        return wall_ms
     time_ms = to_utc(wall_ms, zone or "UTC", series)
     time_ms[own] = wall_ms[own] - offset_min[own].astype(np.int32) * MINUTE_MS
     return time_ms
@@ -149,18 +154,21 @@ def dated_times(
     backward = np.count_nonzero(wall_ms[1:] < wall_ms[:-1]) > np.count_nonzero(wall_ms[1:] > wall_ms[:-1])
     forward = slice(None, None, -1 if backward else 1)
     wall_ms, written, valid = wall_ms[forward], written.where(forward), valid[forward]
+    _close_days(wall_ms, written)
 
     def utc(local_ms: IntArray, later_ms: IntArray | int = 0) -> IntArray:
         time_ms = instants(local_ms, written.offset_min, zone)
         return np.where(time_ms == NO_TIME, NO_TIME, time_ms + later_ms) if np.any(later_ms) else time_ms
 
+    from_ends = False
     if stamps.numbered:
         midnight_ms = wall_ms - written.clock_ms
         since_ms = _periods(written.clock_ms // HOUR_MS, valid, stamps, table.name, spec, findings)
+        from_ends = bool(since_ms[0] < written.clock_ms[0])
         # Periods go by the clock, or are counted from midnight, which gives 23 or 25 hours at a clock change.
         readings = [utc(midnight_ms + since_ms), utc(midnight_ms, since_ms)]
     elif _marks_ends(written, wall_ms, stamps, spec, kind, findings):
-        step_ms = usual_step(wall_ms)
+        step_ms, from_ends = usual_step(wall_ms), True
         # Around a clock change, an end is written on the clock of its own instant or on that of its interval.
         readings = [utc(wall_ms, -step_ms), utc(wall_ms - step_ms)]
     else:
@@ -174,7 +182,17 @@ def dated_times(
             f'{table.name} has a value at {wall_text(wall_ms[skipped.argmax()])}, which the clock of "{zone}" skips; '
             f'if its stamps keep one offset all year, give that: "{winter}" for winter time',
         )
-    return Timeline(time_ms[forward], clock_of(time_ms, written.offset_min, zone, table.name), typical)
+    return Timeline(time_ms[forward], clock_of(time_ms, written.offset_min, zone, table.name), typical, from_ends)
+
+
+def _close_days(wall_ms: IntArray, written: Written) -> None:
+    """00:00 as the last row of its date means 24:00."""
+    rows = np.flatnonzero((written.clock_ms[1:] == 0) & (written.date[1:] == written.date[:-1])) + 1
+    following = np.minimum(rows + 1, len(wall_ms) - 1)
+    last = (written.date[following] != written.date[rows]) | (following == rows)
+    rows = rows[last & (written.clock_ms[rows - 1] >= 20 * HOUR_MS)]
+    wall_ms[rows] += DAY_MS
+    written.clock_ms[rows] = DAY_MS
 
 
 def _faults(time_ms: IntArray) -> int:

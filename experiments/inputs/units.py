@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -81,7 +81,8 @@ _PER = {
     r"mw ?(?:/|per) ?(?:isp|period|block)": Unit("MW/period", per_interval=True),
     r"mw": Unit("MW"),
 }
-_NOT_READ = re.compile(r"\b(0[.,]1|1/10|tenths?|x ?10+|10\^-?\d)\b")
+_FACTOR = re.compile(r"(0\.0*1|10+) ?[^\d.]")
+_SCALED = re.compile(r"(?<![\d/])(0[.,]0*1|1/10+|[x*] ?10+|10\^-?\d)(?![\d/])|tenths?\b")
 
 
 def _found(text: str, units: dict[str, Unit]) -> Unit | None:
@@ -136,17 +137,20 @@ def unit_of(
     title = f'column "{table.names[column]}" of {table.name}'
     if len(in_cells) > 1:
         raise refuse("path", f"{title} mixes the units {listing(sorted(in_cells))}; convert it to one")
-    hints = list(_hints(table, column, in_cells))
+    hints = [hint for hint in _hints(table, column, in_cells) if not _SCALED.search(hint)]
     stated = _priced(hints) if kind == "price" else next(filter(None, (named_in(hint, kind) for hint in hints)), None)
-    if _NOT_READ.search(table.names[column]):
+    if _SCALED.search(table.names[column]):
         stated = None
     if given is None:
         if stated and not named_in(table.names[column], kind):
             findings.note(f"{title} is read as {stated.name}")
         return stated
-    unit = None if re.search(r"^[\d.]|\*\s*\d", given) else named_in(given, kind)
+    factor, rest = re.split(r"(?<=\d)[ *]*(?=[^\d.])", given, maxsplit=1) if _FACTOR.match(given) else ("", given)
+    unit = None if re.search(r"^[\d.]|\*\s*\d", rest) else named_in(rest, kind)
     if unit is None:
         raise refuse(key, f'"{given}" is not a unit for this input; use {choices(kind)}')
+    if factor:
+        unit = replace(unit, name=f"{factor} {unit.name}", scale=float(factor) * unit.scale)
     if stated and (stated.scale, stated.offset, stated.currency) != (unit.scale, unit.offset, unit.currency):
         findings.note(f"{title} is read as {unit.name}, as the option says, though the file says {stated.name}")
     return unit
@@ -157,7 +161,15 @@ def unit_by_size(kind: str, heading: str, values: FloatArray) -> Unit | None:
     sample = values[:: len(values) // 100_000 + 1]
     middle = float(np.nanmedian(np.abs(sample))) if not np.isnan(sample).all() else np.nan
     if kind == "frequency":
-        return next((unit for unit in _UNITS[kind].values() if 45 < middle * unit.scale < 65), None)
+        # A deviation in mHz may pass through 50, but does not stay there.
+        live = sample[np.abs(sample) > 0]
+        fits = (
+            unit
+            for unit in _UNITS[kind].values()
+            for nominal in (50, 60)
+            if np.count_nonzero(np.abs(live * unit.scale - nominal) < 2.5) > 0.8 * len(live)
+        )
+        return None if re.search(r"\b(dev|delta|abw|df\b)", words(heading)) else next(fits, None)
     if kind == "regulation" and np.nanmax(np.abs(values)) <= 1.001:
         return Unit("pu")
     money = _found(heading, _MONEY)

@@ -7,6 +7,7 @@ import io
 import lzma
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
@@ -89,8 +90,10 @@ def check_size(name: str, size: int, limit: int) -> None:
 
 
 def file_sha256(path: str) -> str:
-    with _on_disk(path).open() as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[arg-type]
+    digest = hashlib.sha256()
+    for piece in _on_disk(path).pieces():
+        digest.update(piece)
+    return digest.hexdigest()
 
 
 def unpack(path: str, member: str | None) -> list[Content]:
@@ -108,7 +111,7 @@ def _on_disk(path: str) -> Content:
         raise refuse("path", f"cannot read {path}: {error.strerror}") from None
     check_size(file.name, size, MAX_FILE_BYTES)
     limit = min(max(MAX_EXPANSION * size, _ALWAYS_BYTES), MAX_UNPACKED_BYTES)
-    return Content(file.name, partial(file.open, "rb"), limit)
+    return Content(file.name, lambda: file.open("rb"), limit)
 
 
 def _unpack(content: Content, member: str | None, depth: int) -> list[Content]:
@@ -118,6 +121,8 @@ def _unpack(content: Content, member: str | None, depth: int) -> list[Content]:
     for mark, decompress in _DECOMPRESSORS.items():
         if head.startswith(mark):
             inner = Content(content.name, partial(_decompressed, content, decompress), content.limit, packed=True)
+            if content.limit <= MAX_DOCUMENT_BYTES:  # measured in a moment, before any time goes into its rows
+                deque(inner.pieces(), maxlen=0)
             return _unpack(inner, member, depth + 1)
     if not head.startswith((b"PK\3\4", b"PK\5\6")):
         return [content]

@@ -38,11 +38,12 @@ def zone_named_in(text: str) -> str | None:
     for name in re.findall(r"[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+)+", text):
         if name in _names():
             return name
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", text)
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_|(?i:(?<=hour)|(?<=time))(?=(?i:utc|gmt))", " ", text).replace("−", "-")
     for pattern, zone in _LABELS.items():
-        if found := re.search(rf"\b(?:{pattern})\b( ?[+-]\d[\d:]*)?", words, re.IGNORECASE):
-            if zone == "UTC" and found[1]:
-                return found[1].strip() if FIXED_OFFSET.fullmatch(found[1].strip()) else None
+        if found := re.search(rf"\b(?:{pattern})\b(?! ?offset)( ?[+-] ?\d[\d:.]*)?", words, re.IGNORECASE):
+            if found[1]:
+                offset = found[1].replace(" ", "")
+                return offset if zone == "UTC" and FIXED_OFFSET.fullmatch(offset) else None
             return zone
     return None
 
