@@ -8,7 +8,8 @@ no constructor, and makes objects only of gridflock's own classes and of those f
 import json
 import random
 import sys
-from collections import defaultdict, deque
+import zlib
+from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Collection
 from datetime import datetime, timedelta
 from enum import Enum
@@ -24,6 +25,7 @@ from gridflock.engine.series import Series
 
 _PLAIN = (type(None), bool, int, float, str)
 _FIXED = (mesa.Model, BaseModel, Clock, Series, type)
+_TABLES = {cls.__name__: cls for cls in (dict, defaultdict, Counter, OrderedDict)}
 _ABSENT = object()
 
 
@@ -37,6 +39,18 @@ def _name(cls: type) -> str:
 
 def _ours(module: str, modules: Collection[str]) -> bool:
     return module.startswith("gridflock.") or module in modules
+
+
+def _is_fixed(value: Any) -> bool:
+    return isinstance(value, _FIXED) or (callable(value) and hasattr(value, "__name__"))
+
+
+def _identity(value: Any) -> str:
+    """Tells whether the twin has the same fixed value, or the run has put another in its place."""
+    if isinstance(value, BaseModel):
+        return f"{type(value).__qualname__} {zlib.crc32(repr(value).encode()):08x}"
+    name = getattr(value, "__qualname__", type(value).__qualname__)
+    return f"{name} at line {value.__code__.co_firstlineno}" if hasattr(value, "__code__") else name
 
 
 class _Writer:
@@ -63,7 +77,7 @@ class _Writer:
             return [kind, value.dtype.str, value.shape, self.size - len(self.chunks[-1]), value.flags.writeable]
         if cls in (list, tuple, set, frozenset, deque):
             return [cls.__name__, [self.write(item, where) for item in value], getattr(value, "maxlen", None)]
-        if cls in (dict, defaultdict):
+        if cls in _TABLES.values():
             return [cls.__name__, [[self.write(k, where), self.write(v, where)] for k, v in value.items()]]
         if cls is random.Random:
             return ["random", value.getstate()]
@@ -73,8 +87,8 @@ class _Writer:
             return ["timedelta", value.days, value.seconds, value.microseconds]
         if cls is datetime and value.tzname() in (None, "UTC"):
             return ["datetime", value.isoformat()]
-        if isinstance(value, _FIXED) or (callable(value) and hasattr(value, "__name__")):
-            return ["fixed"]
+        if _is_fixed(value):
+            return ["fixed", _identity(value)]
         if _ours(cls.__module__, self.modules):
             if isinstance(value, Enum):
                 return ["enum", _name(cls), value.name]
@@ -110,6 +124,12 @@ class _Reader:
         self._taken[id(twin)] = twin
         if kind == "object":
             return self._object(number, twin, *details)
+        if kind == "list":
+            self._seen[number] = items = list[Any]()  # known before its items, which may refer back to it
+            items += self._items(details[0], twin)
+            return items
+        if kind in _TABLES:
+            return self._table(number, twin, _TABLES[kind], details[0])
         self._seen[number] = value = self._value(kind, details, twin)
         return value
 
@@ -133,6 +153,16 @@ class _Reader:
             object.__setattr__(value, field, self.read(node, getattr(value, field, _ABSENT)))
         return value
 
+    def _table(self, number: int, twin: Any, cls: type, entries: list[Any]) -> Any:
+        if cls is defaultdict and not isinstance(twin, defaultdict):
+            raise StateError("a defaultdict was made after the start, so nothing rebuilds its default")
+        self._seen[number] = table = defaultdict(twin.default_factory) if cls is defaultdict else cls()
+        twins = twin if isinstance(twin, dict) else {}
+        for key_node, node in entries:
+            key = self.read(key_node, _ABSENT)
+            table[key] = self.read(node, twins.get(key, _ABSENT))
+        return table
+
     def _items(self, nodes: list[Any], twin: Any) -> list[Any]:
         twins = list(twin) if isinstance(twin, list | tuple | deque) else []
         return [self.read(node, twins[k] if k < len(twins) else _ABSENT) for k, node in enumerate(nodes)]
@@ -149,25 +179,21 @@ class _Reader:
 
     def _value(self, kind: str, details: list[Any], twin: Any) -> Any:
         match kind:
-            case "fixed" if twin is not _ABSENT and twin is not None:
+            case "fixed":
+                if not _is_fixed(twin) or _identity(twin) != details[0]:
+                    raise StateError(f"{details[0]} was put in place after the start, so nothing rebuilds it")
                 return twin
             case "array":
                 return self._array(twin, *details)
             case "number":
                 return self._array(None, *details)[()]
-            case "list" | "tuple" | "set" | "frozenset":
-                make = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}[kind]
+            case "tuple" | "set" | "frozenset":
+                make = {"tuple": tuple, "set": set, "frozenset": frozenset}[kind]
                 return make(self._items(details[0], twin))
             case "deque":
                 return deque(self._items(details[0], twin), details[1])
             case "record":
                 return tuple.__new__(self._class(details[0]), self._items(details[1], twin))
-            case "dict" | "defaultdict" if kind == "dict" or isinstance(twin, defaultdict):
-                twins, table = twin if isinstance(twin, dict) else {}, {}
-                for key_node, node in details[0]:
-                    key = self.read(key_node, _ABSENT)
-                    table[key] = self.read(node, twins.get(key, _ABSENT))
-                return table if kind == "dict" else defaultdict(twin.default_factory, table)
             case "enum":
                 return self._class(details[0])[details[1]]
             case "random":
@@ -182,13 +208,16 @@ class _Reader:
                 return timedelta(*details)
             case "datetime":
                 return datetime.fromisoformat(details[0])
-        raise StateError(f"a value of kind {kind!r} was made after the start, so nothing rebuilds it")
+        raise StateError(f"it holds a value of the unknown kind {kind!r}")
 
 
 def dump_state(value: Any, modules: Collection[str] = ()) -> bytes:
     """The state of `value`, whose objects may be of gridflock's classes and of those in `modules`."""
     writer = _Writer(modules)
-    tree = json.dumps(writer.write(value, "the state"), separators=(",", ":")).encode()
+    try:
+        tree = json.dumps(writer.write(value, "the state"), separators=(",", ":")).encode()
+    except RecursionError:
+        raise StateError("the state is a chain of objects that is too long to be saved") from None
     return b"".join([tree, b"\n", *writer.chunks])
 
 
@@ -197,5 +226,5 @@ def load_state(data: bytes, twin: Any, modules: Collection[str] = ()) -> Any:
     try:
         end = data.index(b"\n")
         return _Reader(memoryview(data)[end + 1 :], modules).read(json.loads(data[:end]), twin)
-    except (ValueError, TypeError, LookupError, AttributeError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
         raise StateError(f"the saved state does not fit: {error}") from error
