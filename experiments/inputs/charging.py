@@ -14,7 +14,15 @@ from gridflock.experiments.inputs.findings import DAY_MS, HOUR_MS, Findings, cou
 from gridflock.experiments.inputs.formats import open_table
 from gridflock.experiments.inputs.measurements import drop_sentinels
 from gridflock.experiments.inputs.numerals import is_missing
-from gridflock.experiments.inputs.scanning import Strays, cell_text, number_reader, read_numbers, selected, stamped
+from gridflock.experiments.inputs.scanning import (
+    Strays,
+    UnitColumns,
+    cell_text,
+    number_reader,
+    read_numbers,
+    selected,
+    stamped,
+)
 from gridflock.experiments.inputs.spec import InputFile
 from gridflock.experiments.inputs.stamps import Stamps, candidates, named_stamps, time_columns
 from gridflock.experiments.inputs.tables import Table, words
@@ -81,15 +89,16 @@ def read_sessions(spec: InputFile, findings: Findings) -> SessionLog:
     findings.settle()
     user = next((i for pattern in _USER for i, name in enumerate(table.names) if re.search(pattern, words(name))), None)
 
-    reader, strays = number_reader(table, column, spec), Strays()
+    reader, strays, units = number_reader(table, column, spec), Strays(table), UnitColumns(table)
     arrivals, departures, energies = [], [], []
     users: list[str | None] = []
     wanted = [column, *arrival.parts.values(), *departure.parts.values(), *([] if user is None else [user])]
-    for batch in selected(table, wanted, spec.select):
+    for batch in selected(table, [*wanted, *units.found], spec.select, findings):
         counts = stamped(arrival.read(batch.columns), arrival)
         strays.add(batch, ~counts, arrival, column)
         if not counts.any():
             continue
+        units.add(batch, counts)
         energies.append(read_numbers(batch, column, reader, counts))
         batch = batch.where(counts)
         arrivals.append(arrival.read(batch.columns))
@@ -104,11 +113,12 @@ def read_sessions(spec: InputFile, findings: Findings) -> SessionLog:
         raise refuse("path", f"{table.name} has no sessions")
 
     title = f'column "{table.names[column]}" of {table.name}'
-    unit = unit_of("ev", table, column, spec.unit, reader.units, findings)
+    reader.beside = units.texts
+    unit = unit_of("ev", table, column, spec.unit, reader, findings)
     if unit is None:
         raise refuse("unit", f"{title} does not name a unit that is read; give one: {choices('ev')}")
     energy = np.concatenate(energies)
-    drop_sentinels(energy, title, findings)
+    drop_sentinels(energy, "ev", title, findings)
     energy_kwh = unit.convert(energy)
     if (energy_kwh > _MOST_KWH).mean() > 0.5:
         raise refuse(

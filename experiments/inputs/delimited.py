@@ -120,7 +120,7 @@ def _delimiter(separator: str) -> str:
 
 
 def _fitness(head: bytes, separator: str) -> tuple[float, bool]:
-    """The share of the text that becomes stamps and numbers, and whether the first line is split as well."""
+    """The share of the text that becomes stamps and numbers, and whether it splits more than a decimal number."""
     lines = [line for line in head.split(b"\n") if line.strip()]
     chosen = lines[:1] + lines[len(lines) // 2 :: len(lines) // 40 + 1]
     text = _aligned(b"\n".join(chosen) + b"\n", separator).decode()
@@ -133,7 +133,7 @@ def _fitness(head: bytes, separator: str) -> tuple[float, bool]:
     share = understood / max(sum(map(len, cells)), 1)
     if separator in _BLANKS:  # blanks also stand inside stamps and words, so they must do much better
         share = 0.6 * share if share > 0.5 else 0
-    return round(share, 2), bool(rows) and len(rows[0]) > 1 and kind_of(rows[0][0]) != NUMBER
+    return round(share, 2), any(len(row) > 1 and kind_of(tidy(row[0])) != NUMBER for row in rows)
 
 
 def _rows(piece: bytes, separator: str, name: str, line: int) -> Iterator[tuple[int, Row]]:
@@ -181,7 +181,7 @@ def _regular(piece: bytes, separator: str, width: int, wanted: list[int], layout
 
 def _ragged(piece: bytes, separator: str, wanted: list[int], layout: Layout, name: str, first_line: int) -> Batch:
     """Read line by line. Short rows are padded; a long one is refused, because its fields may have shifted."""
-    width, lines = len(layout.names), []
+    width, lines, short = len(layout.names), [], ""
     columns: dict[int, list[str]] = {i: [] for i in wanted}
     for line, row in _rows(piece, separator, name, first_line):
         shifted = len(row) != width and (filled_width(row) > width or separator in _BLANKS)
@@ -191,7 +191,13 @@ def _ragged(piece: bytes, separator: str, wanted: list[int], layout: Layout, nam
                 f"line {line} of {name} has {filled_width(row)} fields where the table has {width}: "
                 f'"{separator.join(row)[:100]}"; mend or delete the line',
             )
+        if (
+            not short
+            and layout.anchor + 1 < len(row) < layout.usual_width
+            and kind_of(tidy(row[layout.anchor])) == STAMP
+        ):
+            short = f"line {line} of {name} has fewer fields than most; those that it has are read as the first ones"
         lines.append(line)
         for i, cells in columns.items():
             cells.append(row[i] if i < len(row) else "")
-    return Batch({i: strings(cells) for i, cells in columns.items()}, np.array(lines, int), f"line # of {name}")
+    return Batch({i: strings(cells) for i, cells in columns.items()}, np.array(lines, int), f"line # of {name}", short)

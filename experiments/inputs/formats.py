@@ -33,6 +33,7 @@ from gridflock.experiments.inputs.tables import (
 from gridflock.experiments.inputs.text import detect_encoding
 from gridflock.experiments.inputs.unpacking import MAX_DOCUMENT_BYTES, Content, check_rows, check_size, unpack
 from gridflock.experiments.inputs.wide import unfold
+from gridflock.experiments.inputs.zones import zone_named_in
 
 _REFUSED = {
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook; save it as .xlsx or CSV",
@@ -167,7 +168,7 @@ def _parquet(content: Content) -> Table:
     with _reading(content.name, "Parquet"):
         sample = [sample_of(_readable(cells)) for cells in heads[0].columns]
     zones = {field.type.tz for field in heads[0].schema if pa.types.is_timestamp(field.type)}
-    zone = zones.pop() if len(zones) == 1 else None
+    zone = zone_named_in(zones.pop() or "") if len(zones) == 1 else None
     return Table(content.name, list(names), sample, read, point_is_decimal=True, usual_zone=zone)
 
 

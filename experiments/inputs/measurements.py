@@ -21,6 +21,7 @@ from gridflock.experiments.inputs.findings import (
     wall_text,
 )
 from gridflock.experiments.inputs.formats import open_table
+from gridflock.experiments.inputs.numerals import NumberReader
 from gridflock.experiments.inputs.scanning import number_reader, scan
 from gridflock.experiments.inputs.spec import InputFile
 from gridflock.experiments.inputs.stamps import Stamps, find_stamps, states_offsets, time_columns
@@ -37,7 +38,7 @@ from gridflock.experiments.inputs.timeline import (
 from gridflock.experiments.inputs.units import Unit, choices, unit_by_size, unit_of
 from gridflock.experiments.inputs.zones import NO_TIME
 
-_SENTINELS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
+_SENTINELS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999)
 _POSSIBLE = {"weather": (-90, 60), "irradiance": (-50, 1800)}
 _MOST_DEVIATION_HZ = 5
 _ROWS_PER_CONFLICT = 100
@@ -98,7 +99,7 @@ def read_series(kind: str, spec: InputFile, findings: Findings, needs_zone: bool
     read = {}
     for quantity, i in columns.items():
         with findings.collecting():
-            read[quantity] = _column(quantity, table, i, values[i], readers[i].units, spec, findings)
+            read[quantity] = _column(quantity, table, i, values[i], readers[i], spec, findings)
     if np.isnan(values[columns[kind]]).all():
         raise refuse("column", f'column "{table.names[columns[kind]]}" of {table.name} has no values')
     with findings.collecting():
@@ -148,13 +149,13 @@ def _irradiance_column(table: Table, spec: InputFile, taken: set[int], findings:
 
 
 def _column(
-    kind: str, table: Table, index: int, values: FloatArray, in_cells: set[str], spec: InputFile, findings: Findings
+    kind: str, table: Table, index: int, values: FloatArray, reader: NumberReader, spec: InputFile, findings: Findings
 ) -> Column:
     heading = table.names[index]
     title = f'column "{heading}" of {table.name}'
     key, given = ("irradiance_unit", spec.irradiance_unit) if kind == "irradiance" else ("unit", spec.unit)
-    drop_sentinels(values, title, findings)
-    unit = unit_of(kind, table, index, given, in_cells, findings, key)
+    drop_sentinels(values, kind, title, findings)
+    unit = unit_of(kind, table, index, given, reader, findings, key)
     if (
         unit is None
         and not np.isnan(values).all()
@@ -181,14 +182,18 @@ def _column(
     return Column(heading, unit, values, statistics)
 
 
-def drop_sentinels(values: FloatArray, title: str, findings: Findings) -> None:
-    """-999 and its like mark a missing value, unless the other values come near them."""
-    low = np.flatnonzero(values < -799)
-    marked = np.isin(values[low], _SENTINELS)
-    rows = low[marked & (0.8 * values[low] < values[low[~marked]].min(initial=0))]
-    if len(rows):
-        findings.note(f"{values[rows[0]]:g} is read as a missing value in {counted(len(rows), 'row')} of {title}")
-        values[rows] = np.nan
+def drop_sentinels(values: FloatArray, kind: str, title: str, findings: Findings) -> None:
+    """-999, 9999 and their like mark a missing value, unless the other values come near them."""
+    for sign, reach in ((-1, 0.8), (1, 0.2)):
+        far = np.flatnonzero(values < -190 if sign < 0 else values > 190)
+        sizes = np.abs(values[far])
+        marked = np.isin(sizes, _SENTINELS if sign < 0 else _SENTINELS[1:])
+        rows = far[marked & (reach * sizes > sizes[~marked].max(initial=0))]
+        if len(rows) and kind == "price" and sign > 0:  # bids do reach such caps
+            findings.note(f"{values[rows[0]]:g} in {title} is read as a price; name it as missing if it marks that")
+        elif len(rows):
+            findings.note(f"{values[rows[0]]:g} is read as a missing value in {counted(len(rows), 'row')} of {title}")
+            values[rows] = np.nan
 
 
 def nominal_hz(values: FloatArray, unit: Unit) -> int:

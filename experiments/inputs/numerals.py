@@ -13,7 +13,7 @@ from gridflock.experiments.inputs.findings import refuse
 from gridflock.experiments.inputs.shapes import Group, by_shape, shape_of
 
 _MISSING = re.compile(
-    r"[-–—−?.*/_]*|n[/.]?[ae]\.?|n\.?[dv]\.?|k\.a\.|-?nan|nat|null|none|nil|missing|m|<na>|\\n"
+    r"[-–—−?.*/_]*|n[/.]?[ae]\.?|n\.?[dv]\.?|k\.a\.|-?nan|nat|null|none|nil|missing|unknown|unavailable|m|<na>|\\n"
     r"|#(n/a|nv|value!|wert!|div/0!|ref!|num!)",
     re.IGNORECASE,
 )
@@ -92,7 +92,8 @@ class NumberReader:
     likely: str | None = None  # what the rest of the file suggests: a mark, "point" (only that is sure) or "any"
     missing: tuple[str, ...] = ()
     marks: set[str] = field(default_factory=set)
-    units: set[str] = field(default_factory=set)
+    units: set[str] = field(default_factory=set)  # written in its cells
+    beside: list[str] = field(default_factory=list)  # written in other columns of its rows
     used: str | None = None
 
     def read(self, cells: pa.Array) -> tuple[FloatArray, BoolArray]:
@@ -160,4 +161,5 @@ def _floats(group: Group, form: _Form) -> FloatArray:
 
 def plain_numbers(cells: pa.Array) -> FloatArray:
     """A column's values where the decimal mark is in no doubt, as in hours or epoch seconds; NaN for anything else."""
-    return NumberReader("a column of times", likely="any").read(cells)[0]
+    numbers = NumberReader("a column of times", likely="any").read(cells)[0]
+    return np.where(np.abs(numbers) < 1e19, numbers, np.nan)

@@ -11,15 +11,16 @@ import pyarrow.compute as pc
 from gridflock.engine.arrays import BoolArray, FloatArray
 from gridflock.experiments.inputs.dates import NO_CLOCK, Written, real_dates
 from gridflock.experiments.inputs.findings import Findings, counted, listing, refuse
-from gridflock.experiments.inputs.numerals import NumberReader, proven_marks
+from gridflock.experiments.inputs.numerals import NumberReader, is_missing, proven_marks
 from gridflock.experiments.inputs.shapes import strings
 from gridflock.experiments.inputs.spec import InputFile
 from gridflock.experiments.inputs.stamps import Stamps
-from gridflock.experiments.inputs.tables import NUMBER, Batch, Table, plain
+from gridflock.experiments.inputs.tables import NUMBER, TEXT, Batch, Table, plain, words
 from gridflock.experiments.inputs.unpacking import check_rows
 
 _ROWS_PER_DAMAGED = 1000
 _FOOTER_ROWS = 6
+_UNIT_HEADING = re.compile(r"\b(units?|einheit|currency|uom|währung|yksikk\w+|enhe[dt])(\)|$| of| type| name)")
 
 
 def number_reader(table: Table, column: int, spec: InputFile, likely: str | None = None) -> NumberReader:
@@ -36,7 +37,7 @@ def cell_text(batch: Batch, column: int, row: int) -> str:
     return "" if value is None else str(value).strip()[:80]
 
 
-def selected(table: Table, columns: list[int], select: str | None) -> Iterator[Batch]:
+def selected(table: Table, columns: list[int], select: str | None, findings: Findings) -> Iterator[Batch]:
     """The rows that meet the conditions of `select`."""
     conditions = {}
     for condition in select.split(";") if select else ():
@@ -45,10 +46,13 @@ def selected(table: Table, columns: list[int], select: str | None) -> Iterator[B
             raise refuse("select", f'expected a column and its value, such as "PriceArea=DK2", not "{condition}"')
         conditions[table.column(name.strip(), "select")] = plain(value)
     seen: dict[str, None] = {}
-    rows = kept = 0
+    rows, kept, remarked = 0, 0, False
     for batch in table.read(sorted({*columns, *conditions})):
         rows += len(batch.lines)
         check_rows(table.name, rows)
+        if batch.remark and not remarked:
+            findings.note(batch.remark)
+            remarked = True
         for column, value in conditions.items():
             cells = batch.columns[column].cast(pa.string()).fill_null("")
             distinct = cells.unique().to_pylist()
@@ -58,6 +62,8 @@ def selected(table: Table, columns: list[int], select: str | None) -> Iterator[B
         if len(batch.lines):
             kept += len(batch.lines)
             yield batch
+    if not rows:
+        raise refuse("path", f"{table.name} has no rows")
     if not kept:
         raise refuse("select", f'no row of {table.name} has "{select}"; there are {listing(seen)}')
 
@@ -79,12 +85,14 @@ def read_numbers(batch: Batch, column: int, reader: NumberReader, counts: BoolAr
 class Strays:
     """The rows without a stamp. Titles, sums and blank lines are passed over; damaged rows only while they are rare."""
 
+    table: Table
     first: dict[bool, str] = field(default_factory=dict)
     count: dict[bool, int] = field(default_factory=lambda: {False: 0, True: 0})
 
     def add(self, batch: Batch, rows: BoolArray, stamps: Stamps, column: int) -> None:
         if not rows.any():
             return
+        self._check_headings(batch.where(rows), next(iter(stamps.parts.values())), column)
         last_stamped = np.flatnonzero(~rows).max(initial=-1)
         digits = pc.match_substring_regex(batch.columns[column].cast(pa.string()).fill_null(""), r"\d")
         rows = rows & digits.to_numpy(zero_copy_only=False)
@@ -94,13 +102,25 @@ class Strays:
         parts = [batch.columns[i].cast(pa.string()).fill_null("").to_pylist() for i in stamps.parts.values()]
         for row, cells in enumerate(zip(*parts, strict=True)):
             stamp = " ".join(cells).strip()
-            spoilt = re.match(r"\W*\d", stamp) and not re.search(r"(?i)total|sum", stamp)
+            spoilt = all(re.match(r"\W*(\d|$)", cell) for cell in cells) and not re.search(r"(?i)total|sum", stamp)
             damaged = bool(spoilt) if stamp else not in_footer[row]
             self.count[damaged] += 1
             self.first.setdefault(damaged, f'{batch.place(row)}, with "{stamp[:60]}" in place of a stamp')
 
+    def _check_headings(self, batch: Batch, stamp: int, column: int) -> None:
+        """Where files were pasted together, the headings must come back unchanged."""
+        cells = pc.utf8_trim_whitespace(batch.columns[stamp].cast(pa.string()).fill_null(""))
+        for row in np.flatnonzero(pc.equal(cells, self.table.names[stamp]).to_numpy(zero_copy_only=False)):
+            heading = cell_text(batch, column, int(row))
+            if not plain(self.table.names[column]).startswith(plain(heading)):
+                raise refuse(
+                    "path",
+                    f'{batch.place(int(row))} begins another table, with "{heading}" in place of '
+                    f'"{self.table.names[column]}"; give each table a file of its own',
+                )
+
     def report(self, rows: int, findings: Findings) -> None:
-        if self.count[True] * _ROWS_PER_DAMAGED > rows or self.count[False] > max(rows // 10, 10):
+        if self.count[True] * _ROWS_PER_DAMAGED > rows or self.count[False] > max(rows // 3, 10):
             damaged = self.count[True] * _ROWS_PER_DAMAGED > rows
             raise refuse(
                 "path",
@@ -109,6 +129,27 @@ class Strays:
             )
         for damaged, place in self.first.items():
             findings.note(f"left out {counted(self.count[damaged], 'row')} without a stamp, first {place}")
+
+
+class UnitColumns:
+    """The columns that name a unit or currency row by row. The rows that are read must agree on it."""
+
+    def __init__(self, table: Table) -> None:
+        self._names = table.names
+        named = (i for i, name in enumerate(table.names) if _UNIT_HEADING.search(words(name)))
+        self.found: dict[int, set[str]] = {i: set() for i in named if table.kinds[i] == TEXT}
+
+    def add(self, batch: Batch, counts: BoolArray) -> None:
+        for i, found in self.found.items():
+            cells = batch.columns[i].filter(counts).cast(pa.string()).fill_null("").unique().to_pylist()
+            found |= {plain(cell) for cell in cells if not is_missing(cell)}
+            if len(found) > 1:
+                choices = listing(f"{self._names[i]}={cell}" for cell in sorted(found))
+                raise refuse("select", f"{batch.source.partition(' of ')[2]} mixes units; say which rows: {choices}")
+
+    @property
+    def texts(self) -> list[str]:
+        return [text for found in self.found.values() for text in found]
 
 
 def stamped(written: Written, stamps: Stamps) -> BoolArray:
@@ -132,8 +173,11 @@ def scan(
     # A bytearray grows in place, while a list of pieces would be held twice as it is joined.
     dates, clocks, offsets = bytearray(), bytearray(), bytearray()
     values = {column: bytearray() for column in readers}
-    strays, last_date, dotted, interval = Strays(), 0, False, False
-    for batch in selected(table, [*readers, *(stamps.parts.values() if stamps else ())], select):
+    strays, last_date, dotted, interval = Strays(table), 0, False, False
+    units = UnitColumns(table)
+    for batch in selected(
+        table, [*readers, *units.found, *(stamps.parts.values() if stamps else ())], select, findings
+    ):
         counts = np.ones(len(batch.lines), bool)
         if stamps:
             written = stamps.read(batch.columns)
@@ -145,8 +189,11 @@ def scan(
             clocks += written.clock_ms[counts].data
             offsets += written.offset_min[counts].data
             dotted, interval = dotted or written.dotted, interval or written.interval
+        units.add(batch, counts)
         for column, reader in readers.items():
             values[column] += read_numbers(batch, column, reader, counts).data
+    for reader in readers.values():
+        reader.beside = units.texts
     strays.report(len(np.frombuffer(clocks, np.int32)), findings)
     times = np.frombuffer(dates, np.int32), np.frombuffer(clocks, np.int32), np.frombuffer(offsets, np.int16)
     return Written(*times, dotted, interval) if stamps else None, {i: np.frombuffer(values[i]) for i in readers}

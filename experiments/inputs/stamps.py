@@ -88,6 +88,9 @@ class Stamps:
         elif "hour" in cells:
             written.clock_ms[:] = self._clock_ms(cells)
             written.offset_min[:] = NO_OFFSET
+        elif "fraction" in cells:  # of a day, as a spreadsheet keeps a time
+            share = plain_numbers(cells["fraction"])
+            written.clock_ms[:] = np.where((share >= 0) & (share <= 1), np.rint(share * 86_400) * SECOND_MS, NO_CLOCK)
         else:
             written.clock_ms[(written.clock_ms == NO_CLOCK) & (written.date != 0)] = 0
         if "zone" in cells:
@@ -145,12 +148,18 @@ def _numbers(table: Table, column: int) -> FloatArray:
 
 def _count(table: Table, column: int) -> tuple[float, int] | None:
     numbers = _numbers(table, column)
-    if len(numbers) and np.ptp(numbers):
+    if len(numbers) and (np.ptp(numbers) or re.match("(?i)dat[eu]", table.names[column])):
         middle = np.median(numbers)
         steps = np.diff(numbers)
-        ordered = max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9 or not table.names[column].startswith("column")
+        ordered = not table.names[column].startswith("column") or max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9
         return next(((unit, origin) for low, high, unit, origin in _COUNTS if low < middle < high and ordered), None)
     return None
+
+
+def _names_zones(heading: str, cells: set[str]) -> bool:
+    """WEST is also the name of a price area, and Z of many things."""
+    doubtful = cells <= {"WEST", "West", "WET", "Z"} and not re.search(r"time|tz|zeit", heading)
+    return not doubtful and all(_offset_min(cell) != NO_OFFSET for cell in cells)
 
 
 def _could_be(part: str, table: Table, column: int) -> bool:
@@ -159,7 +168,11 @@ def _could_be(part: str, table: Table, column: int) -> bool:
         return part == "month" and table.kinds[column] == TEXT
     highest = {"year": 2150, "month": 60, "day": 31, "hour": 240_000, "minute": 60, "second": 61}[part]
     numbers = _numbers(table, column)
-    return bool(_whole(np.floor(numbers) if part == "second" else numbers, 0, highest).mean() > 0.9)
+    if part == "hour" and numbers.max(initial=0) <= 1 and (numbers % 1).any():
+        return False
+    return len(numbers) > 0 and bool(
+        _whole(np.floor(numbers) if part == "second" else numbers, 0, highest).mean() > 0.9
+    )
 
 
 def _roles(table: Table, columns: list[int], chosen: bool) -> dict[int, str]:
@@ -185,7 +198,9 @@ def _roles(table: Table, columns: list[int], chosen: bool) -> dict[int, str]:
             roles[i] = "elapsed"
         elif part and _could_be(part, table, i):
             roles[i] = "minute" if bare in ("mm", "m") and "month" in roles.values() else part
-        elif kind == TEXT and all(_offset_min(cell) != NO_OFFSET for cell in filled) and len(filled[0]) > 1:
+        elif kind == NUMBER and part == "hour" and 0 < _numbers(table, i).max(initial=0) <= 1:
+            roles[i] = "fraction"
+        elif kind == TEXT and _names_zones(name, set(filled)):
             roles[i] = "zone"
         elif chosen and kind == NUMBER and len(columns) > 1:
             order = ["hour", "minute", "second"] if "date" in roles.values() else list(_PARTS)
@@ -206,11 +221,11 @@ def candidates(table: Table, columns: list[int] | None = None) -> list[Stamps]:
             starts = [i for i in roles if roles[i] == "clock" and not ENDING.search(words(table.names[i]))]
             return {"clock": starts[0]} if len(starts) == 1 and not ENDING.search(words(table.names[to])) else clock
         hour = nearest("hour", to)
-        return hour and hour | nearest("minute", to) | nearest("second", to)
+        return hour | nearest("minute", to) | nearest("second", to) if hour else nearest("fraction", to)
 
     def made(parts: dict[str, int], count: tuple[float, int] | None = None) -> Stamps:
-        parts = parts | nearest("zone", min(parts.values()))
-        return _tuned(Stamps(parts, "+".join(table.names[i] for i in parts.values()), count=count), table)
+        title = "+".join(table.names[i] for i in parts.values())
+        return _tuned(Stamps(parts | nearest("zone", min(parts.values())), title, count=count), table)
 
     found = []
     for i, role in roles.items():

@@ -37,6 +37,7 @@ class Batch:
     columns: dict[int, pa.Array]
     lines: IntArray
     source: str  # a place in the file, with # for the number of the line
+    remark: str = ""  # on the first row that is irregular
 
     def place(self, row: int) -> str:
         return self.source.replace("#", str(self.lines[row]), 1)
@@ -135,6 +136,7 @@ class Layout:
     preamble: list[Row]
     sample: list[list[str]]
     anchor: int  # a column that every row of data fills
+    usual_width: int
 
 
 def find_layout(rows: Sequence[Row], name: str, separator: str = "") -> Layout:
@@ -162,9 +164,13 @@ def find_layout(rows: Sequence[Row], name: str, separator: str = "") -> Layout:
 
     first = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
     # A line of facts about the file can look like data; then the headings are still to come.
-    for i in range(first + 1, min(first + 6, len(rows) - 2)):
+    for i in range(first + 1, min(first + 3, len(rows) - 2)):
         titles = count(rows[i], sorted({anchor, *numbers}), TEXT)
-        if titles == len({anchor, *numbers}) > 1 and rows[i] not in rows[:first]:
+        if (
+            titles == len({anchor, *numbers}) > 1
+            and rows[i] not in rows[:first]
+            and not any(map(any, rows[first + 1 : i]))
+        ):
             first = next((k for k in range(i, len(rows)) if is_data(rows[k])), first)
             break
     # Rows whose values are missing or unreadable are data too, and so are those with a mistyped stamp.
@@ -178,15 +184,14 @@ def find_layout(rows: Sequence[Row], name: str, separator: str = "") -> Layout:
     data = [row for row in rows[first:] if anchored(row)]
     if not data:
         raise refuse("path", f"{name} has no rows of stamps and numbers")
-    width = Counter(map(filled_width, data)).most_common(1)[0][0]
+    width = usual_width = Counter(map(filled_width, data)).most_common(1)[0][0]
     above = [row for row in rows[:first] if any(row) and not _DECORATION.fullmatch("".join(row))]
     names = _headings(above, data, width, numbers, name, separator)
     width = max(len(names), width if names else max(map(filled_width, data)))
     names = [title or f"column {i + 1}" for i, title in zip_longest(range(width), names)]
     kept = [row for row in rows[first:] if anchored(row) or (not count(row, [anchor], TEXT) and any(row))]
-    return Layout(
-        first, names, list(above), [[row[i] if i < len(row) else "" for row in kept] for i in range(width)], anchor
-    )
+    sample = [[row[i] if i < len(row) else "" for row in kept] for i in range(width)]
+    return Layout(first, names, list(above), sample, anchor, usual_width)
 
 
 def _headings(
@@ -219,7 +224,7 @@ def _headings(
     if above and len(above[-1]) >= width and filled_width(above[-1]) > 1 and (units or repeated or sparse):
         upper = above.pop()
         names = [
-            f"{top} ({low.strip('[]()')})" if top and low else top or low
+            f"{top} {low if low[0] in '([' else f'({low})'}" if top and low else top or low
             for top, low in zip_longest(upper, names, fillvalue="")
         ]
     return [" ".join(title.split()) for title in names[: max(filled_width(names), width)]]

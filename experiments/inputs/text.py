@@ -54,7 +54,7 @@ def decode_text(data: bytes, name: str, encoding: str | None = None) -> str:
 
 def _known(encoding: str) -> str:
     try:
-        "a".encode(encoding)
+        b"a".decode(encoding, "replace")
     except (LookupError, ValueError):
         message = f'{encoding!r} is not a text encoding; use a name such as "utf-8", "utf-16" or "cp1252"'
         raise InputError([Problem("encoding", message)]) from None

@@ -167,7 +167,7 @@ def dated_times(
         from_ends = bool(since_ms[0] < written.clock_ms[0])
         # Periods go by the clock, or are counted from midnight, which gives 23 or 25 hours at a clock change.
         readings = [utc(midnight_ms + since_ms), utc(midnight_ms, since_ms)]
-    elif _marks_ends(written, wall_ms, stamps, spec, kind, findings):
+    elif _marks_ends(written, wall_ms, stamps, table.name, spec, kind, findings):
         step_ms, from_ends = usual_step(wall_ms), True
         # Around a clock change, an end is written on the clock of its own instant or on that of its interval.
         readings = [utc(wall_ms, -step_ms), utc(wall_ms - step_ms)]
@@ -182,7 +182,21 @@ def dated_times(
             f'{table.name} has a value at {wall_text(wall_ms[skipped.argmax()])}, which the clock of "{zone}" skips; '
             f'if its stamps keep one offset all year, give that: "{winter}" for winter time',
         )
-    return Timeline(time_ms[forward], clock_of(time_ms, written.offset_min, zone, table.name), typical, from_ends)
+    clock = clock_of(time_ms, written.offset_min, zone, table.name)
+    _remark_on_winter_time(clock, time_ms, " ".join(table.sample[i][0] for i in stamps.parts.values()), findings)
+    return Timeline(time_ms[forward], clock, typical, from_ends)
+
+
+def _remark_on_winter_time(clock: Clock, time_ms: IntArray, first_stamp: str, findings: Findings) -> None:
+    """Some files write CET or EST all year, though their clock changes."""
+    label = re.search(r"\b(CET|MEZ|EET|EST|MST|PST)\b", first_stamp)
+    if label and len(set(clock.offsets_min)) == 1:
+        months = time_ms[:: len(time_ms) // 1000 + 1].astype("datetime64[ms]").astype("datetime64[M]").astype(int) % 12
+        if ((months >= 3) & (months <= 8)).any():
+            findings.note(
+                f"stamps marked {label[0]} are read as {offset_name(int(clock.offsets_min[0]))} in summer too; "
+                "if they follow summer time, take the mark out of the file and give the zone"
+            )
 
 
 def _close_days(wall_ms: IntArray, written: Written) -> None:
@@ -220,7 +234,7 @@ def _periods(
 
 
 def _marks_ends(
-    written: Written, wall_ms: IntArray, stamps: Stamps, spec: InputFile, kind: str, findings: Findings
+    written: Written, wall_ms: IntArray, stamps: Stamps, name: str, spec: InputFile, kind: str, findings: Findings
 ) -> bool:
     if spec.stamps or written.interval or kind in ("frequency", "regulation"):
         return spec.stamps == "end"
@@ -228,10 +242,12 @@ def _marks_ends(
     if by_clock or ENDING.search(words(stamps.title)):
         findings.note("each stamp is read as the end of its interval")
         return True
-    if kind != "weather" and written.clock_ms[-1] == 0 and written.clock_ms[0] == usual_step(wall_ms):
-        findings.note(
-            "the stamps run from one step after midnight to midnight, and are read as the starts of their intervals; "
-            'if they are the ends, set the option stamps to "end"'
+    first_ms, last_ms = wall_ms.min() % DAY_MS, wall_ms.max() % DAY_MS
+    if kind != "weather" and last_ms == 0 and 0 < first_ms == usual_step(wall_ms):
+        raise refuse(
+            "stamps",
+            f'the stamps of {name} run from one step after midnight to midnight; say whether each is the "end" '
+            'of its interval, as is likely, or the "start"',
         )
     return False
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from gridflock.engine.arrays import FloatArray
 from gridflock.experiments.inputs.findings import Findings, listing, refuse
-from gridflock.experiments.inputs.tables import TEXT, Table, words
+from gridflock.experiments.inputs.numerals import NumberReader
+from gridflock.experiments.inputs.tables import Table, words
 
 
 @dataclass(frozen=True)
@@ -107,14 +108,12 @@ def _priced(texts: list[str]) -> Unit | None:
     return Unit(f"{money.name}/{per.name}", money.scale * per.scale, 0, per.per_interval, money.currency)
 
 
-def _hints(table: Table, column: int, in_cells: set[str]) -> Iterator[str]:
+def _hints(table: Table, column: int, reader: NumberReader) -> Iterator[str]:
     """The texts that may name a column's unit, the nearest first."""
-    yield from in_cells
+    yield from reader.units
     yield table.names[column]
     yield table.units.get(column, "")
-    for name, kind, cells in zip(table.names, table.kinds, table.sample, strict=True):
-        if kind == TEXT and re.search(r"unit|einheit|currency|uom|währung|yksikk|enhed", words(name)):
-            yield " ".join(set(cells))
+    yield from reader.beside
     # Above the table, a unit after a number belongs to that number.
     lines = [" ".join(row) for row in table.preamble]
     yield " ; ".join(line for line in lines if re.search(r"(?i)unit|einheit|\bin\b|\D[\[(]|/", line) and _plainly(line))
@@ -131,13 +130,13 @@ def choices(kind: str) -> str:
 
 
 def unit_of(
-    kind: str, table: Table, column: int, given: str | None, in_cells: set[str], findings: Findings, key: str = "unit"
+    kind: str, table: Table, column: int, given: str | None, reader: NumberReader, findings: Findings, key: str = "unit"
 ) -> Unit | None:
     """The unit that the option gives, else the one that the file names."""
     title = f'column "{table.names[column]}" of {table.name}'
-    if len(in_cells) > 1:
-        raise refuse("path", f"{title} mixes the units {listing(sorted(in_cells))}; convert it to one")
-    hints = [hint for hint in _hints(table, column, in_cells) if not _SCALED.search(hint)]
+    if len(reader.units) > 1:
+        raise refuse("path", f"{title} mixes the units {listing(sorted(reader.units))}; convert it to one")
+    hints = [hint for hint in _hints(table, column, reader) if not _SCALED.search(hint)]
     stated = _priced(hints) if kind == "price" else next(filter(None, (named_in(hint, kind) for hint in hints)), None)
     if _SCALED.search(table.names[column]):
         stated = None

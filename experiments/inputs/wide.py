@@ -25,17 +25,12 @@ def unfold(table: Table) -> Table:
         labels = {i: table.names[i] for i in days}
         return _unfolded(table, labels, keys[:1], "date", by_column=True)
     if stamped and len(clocks) >= 6:
-        return _unfolded(table, {i: table.names[i] for i in clocks}, _with_text(table, others), "time", by_column=False)
+        return _unfolded(table, {i: table.names[i] for i in clocks}, others, "time", by_column=False)
     daily = stamped and all(re.fullmatch(r"[^:]*([ T]00:00(:00)?)?", cell) for cell in table.sample[stamped[0]])
     if daily and len(numbered) in (24, 25, 48, 50, 96, 100):
         title = "hour" if len(numbered) <= 25 else "period"
-        return _unfolded(table, numbered, _with_text(table, others), title, by_column=False)
+        return _unfolded(table, numbered, others, title, by_column=False)
     return table
-
-
-def _with_text(table: Table, columns: list[int]) -> list[int]:
-    """The columns that say which day and which series a row holds; the other numbers are totals and the like."""
-    return [i for i in columns if table.kinds[i] != NUMBER or re.search("id|no|num|nr", table.names[i], re.IGNORECASE)]
 
 
 def _unfolded(table: Table, labels: dict[int, str], keys: list[int], title: str, by_column: bool) -> Table:

@@ -38,7 +38,9 @@ def zone_named_in(text: str) -> str | None:
     for name in re.findall(r"[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+)+", text):
         if name in _names():
             return name
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_|(?i:(?<=hour)|(?<=time))(?=(?i:utc|gmt))", " ", text).replace("−", "-")
+    words = re.sub(
+        r"(?<=[a-z])(?=[A-Z])|(?<=UTC)(?=[A-Z])|_|(?i:(?<=hour)|(?<=time))(?=(?i:utc|gmt))", " ", text
+    ).replace("−", "-")
     for pattern, zone in _LABELS.items():
         if found := re.search(rf"\b(?:{pattern})\b(?! ?offset)( ?[+-] ?\d[\d:.]*)?", words, re.IGNORECASE):
             if found[1]:

@@ -76,6 +76,12 @@ def test_winter_time_all_year_is_not_taken_for_a_zone(files):
     assert_counts_up(files, text, times, timezone="+01:00")
 
 
+def test_winter_mark_in_summer_is_reported(files):
+    facts = files.inspect("price", csv("time", ["2024-07-01 01:00 CET", "2024-07-01 02:00 CET"]))
+    assert facts["start"] == "2024-07-01T00:00:00Z"
+    assert any("+01:00 in summer" in note for note in facts["notes"])
+
+
 def test_local_time_is_not_taken_for_utc(files):
     text = csv("time", three_days("2024-10-27").strftime("%Y-%m-%d %H:%M"))
     assert "clock change" in files.refusal(files.inspect, "price", text, timezone="UTC")["timezone"]

@@ -61,6 +61,10 @@ LAYOUTS = {
     "a day per row of numbered hours": (
         "date (UTC)," + ",".join(f"H{h}" for h in range(1, 25)) + "\n2024-03-13,10.5,-2.25,1234.5" + ",0" * 21
     ),
+    "a day per column, with summaries": (
+        "UTC;14-03-2024;13-03-2024\n00 - 01;1;10,5\n01 - 02;1;-2,25\n02 - 03;1;1234,5\nMin;1;-2,25\nMax;1;1234,5\n"
+    ),
+    "day and fraction": "date,time (UTC),EUR/MWh\n45364,0,10.5\n45364,0.041667,-2.25\n45364,0.083333,1234.5",
     "date written once": "date,time (UTC),EUR/MWh\n2024-03-13,00:00,10.5\n,01:00,-2.25\n,02:00,1234.5\n",
 }
 
@@ -92,6 +96,8 @@ STAMPS = {
     "date and hour ending": ("date (UTC),hour ending", "2024-03-13,{n}"),
     "date and hhmm": ("date,time (UTC)", "20240313,{h:02}00"),
     "date at midnight and time": ("date,time (UTC)", "2024-03-13 00:00:00,{h:02}:00:00"),
+    "area that is called like a zone": ("time (UTC),zone", "2024-03-13 {h:02}:00,WEST"),
+    "as a browser writes it": ("t", "Wed Mar 13 2024 {n:02}:00:00 GMT+0100 (Central European Standard Time)"),
     "all parts": ("YYYY,MM,DD,HH,mm,tz", "2024,3,13,{h},0,UTC"),
     "parts with a month name": ("day,month,year,hour (UTC)", "13,Mar,2024,{h}"),
 }
@@ -141,6 +147,22 @@ def test_mark_for_missing_is_no_value(files, mark):
 
 def test_minus_999_among_its_neighbours_is_a_value(files):
     assert files.inspect("price", numbers("-950", "-999", "20"))["min"] == -999
+
+
+def test_9999_is_no_load_but_may_be_a_price(files):
+    text = numbers("1", "9999", "3")
+    assert files.inspect("price", text)["max"] == 9999
+    assert files.inspect("load", text.replace("price (EUR/MWh)", "kW"))["max"] == 3
+
+
+def test_whole_number_after_seconds_is_no_fraction(files):
+    text = "Title\n" + HEAD + "2024-03-13 00:00:00,7\n2024-03-13 01:00:00,9\n"
+    assert files.inspect("price", text)["mean"] == 8
+
+
+def test_short_row_is_reported(files):
+    text = table("UTC,FI (EUR/MWh),SE", "2024-03-13 {h:02}:00,{v},1").replace("-2.25,", "")
+    assert any("line 3" in note for note in files.inspect("price", text, column="FI")["notes"])
 
 
 def test_further_marks_can_be_named(files):

@@ -57,6 +57,18 @@ def test_a_late_date_settles_the_order_of_all(files):
     assert files.inspect("price", rows("UTC,EUR/MWh", "{v},1", stamps))["start"] == "2024-03-12T00:00:00Z"
 
 
+def test_stamps_that_close_the_day_are_asked_about(files):
+    text = rows("UTC,EUR/MWh", "2024-03-13 {n:02}:00,{v}", range(24)).replace("13 24:00", "14 00:00")
+    assert list(files.refusal(files.inspect, "price", text)) == ["stamps"]
+    assert files.values("day_ahead_price", text, stamps="end") == [0, 1, 2]
+
+
+def test_unit_is_that_of_the_rows_that_are_read(files):
+    text = "UTC,value,unit\n" + "2024-03-12 00:00,1,EUR/MWh\n" * 1200 + rows("", "2024-03-13 0{h}:00,{v},ct/kWh")
+    assert "unit=ct/kwh" in files.refusal(files.inspect, "price", text)["select"]
+    assert files.values("day_ahead_price", text, select="unit=ct/kWh") == [100, 200, 300]
+
+
 def test_questions_come_together(files):
     assert set(files.refusal(files.inspect, "price", rows("t,a,b", "2024-03-13 0{h}:00,1,2"))) == {"column", "timezone"}
 
@@ -78,6 +90,7 @@ GOOD = rows("UTC,EUR/MWh", "2024-03-13 0{h}:00,{v}")
         (GOOD.replace("03-13 01", "13-45 01"), {}, "path", "line 3"),
         (GOOD.replace("2024-03-13 00", "2024-03-1e 00"), {}, "path", "line 2"),
         (GOOD.replace(",20", ',"20'), {}, "path", "quote"),
+        (GOOD + GOOD.replace("EUR", "DKK").replace("-13", "-14"), {}, "path", "line 5 of input.dat begins another"),
         (GOOD.replace(",20", ",inf"), {}, "missing", "line 3"),
         (GOOD.replace(",10", ",about 10"), {}, "missing", "line 2"),
         (GOOD + "2024-03-13 01:00,21\n", {}, "time_column", "20 and 21"),

@@ -40,7 +40,7 @@ def price_files(draw):
     )
     writer.writerows([["Export"], []] * draw(st.booleans()) + [row[::-1] if value_first else row for row in rows])
     content = text.getvalue().encode(draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"])))
-    options = {"timezone": zone, "date_order": "mdy" if form.startswith("%m") else None}
+    options = {"timezone": zone, "stamps": "start", "date_order": "mdy" if form.startswith("%m") else None}
     return content, options, times, [c / 100 for c in cents]
 
 
