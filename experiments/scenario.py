@@ -47,7 +47,7 @@ class Scenario:
     def to_dict(self) -> dict[str, Any]:
         """The tables, with every default filled in."""
         tables = self.tables.model_dump(exclude_none=True)
-        tables["output"].setdefault("every", format_duration(self.tables.time.step))
+        tables["output"] = {"every": format_duration(self.tables.time.step)} | tables["output"]
         for fleet in self.fleets:
             for cls, options in ((fleet.device, fleet.device_parameters), (fleet.strategy, fleet.strategy_parameters)):
                 if fleet.name in tables["fleets"] and (values := options.model_dump(exclude_none=True)):

@@ -26,7 +26,7 @@ _RAY_START_S, _ROUND_TRIP_S = 9.0, 250e-6
 _CIRCUIT_STEP_S, _DEVICE_STEP_S, _PLAIN_AGENT_STEP_S = 12e-6, 2e-9, 1.5e-6
 
 
-def _device_bytes(setting: Setting, fleet: Fleet) -> float:
+def device_bytes(setting: Setting, fleet: Fleet) -> float:
     """Build a few of a fleet's devices, and see what each further one takes."""
     clock, model, held = setting.calendar.clock, mesa.Model(), []
     already_tracing = tracemalloc.is_tracing()
@@ -55,7 +55,7 @@ def memory_bytes(setting: Setting, actors: int = 0) -> int:
     tables = setting.scenario.tables
     copies = tables.network.copies if tables.network else 1
     blocks = tables.households.count // tables.households.block_size + copies * max(len(setting.areas), 1)
-    devices = sum(fleet.size * _device_bytes(setting, fleet) for fleet in setting.scenario.fleets if fleet.size)
+    devices = sum(fleet.size * device_bytes(setting, fleet) for fleet in setting.scenario.fleets if fleet.size)
     network = copies * sum(len(area.buses) for area in setting.areas) * _BUS_BYTES
     return int(_DRIVER_BYTES + devices + network + blocks * _BLOCK_BYTES + actor_bytes(actors))
 

@@ -1,0 +1,34 @@
+# The first interpreter on the PATH that is new enough; name another with `make PYTHON=...`.
+PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
+BIN := .venv/bin
+
+.PHONY: setup demo test lint docs pins
+
+setup: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	@test -n "$(PYTHON)" || { echo "gridflock needs Python 3.11 or newer" >&2; exit 1; }
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev,simbench]'
+	touch $@
+
+demo: setup
+	$(BIN)/gridflock run vpp-day
+
+test: setup
+	$(BIN)/python -m pytest
+
+lint: setup
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Rewrites the tables that derive from the declarations of the parameters.
+docs: setup
+	$(BIN)/python docs/reference.py
+
+# Pins what is installed in .venv.
+pins: setup
+	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt

@@ -1,0 +1,22 @@
+import pytest
+
+import gridflock
+
+# The main job at a tenth of its households, for the hour around its disturbance.
+MORNING = {
+    "time.start": "2024-01-17T04:50:00Z",
+    "time.duration": "80min",
+    "events.0.at": "10min",
+    "households.count": 2000,
+    "households.represents": 500,
+}
+
+
+@pytest.fixture(scope="session")
+def morning_overrides():
+    return MORNING
+
+
+@pytest.fixture(scope="session")
+def morning(tmp_path_factory):
+    return gridflock.run("vpp-day", out=tmp_path_factory.mktemp("morning"), overrides=MORNING, workers=0)
