@@ -35,9 +35,11 @@ _log = logging.getLogger("gridflock")
 
 def _limit(connection: Connection, seconds: float) -> None:
     """Let a read or write that makes no progress for this long raise a `BlockingIOError`; 0 is no limit."""
+    windows = sys.platform == "win32"
+    limit = struct.pack("L", int(seconds * 1e3)) if windows else struct.pack("ll", *divmod(int(seconds * 1e6), 10**6))
     with socket.fromfd(connection.fileno(), socket.AF_INET, socket.SOCK_STREAM) as duplicate:
         for option in (socket.SO_RCVTIMEO, socket.SO_SNDTIMEO):
-            duplicate.setsockopt(socket.SOL_SOCKET, option, struct.pack("ll", *divmod(int(seconds * 1e6), 10**6)))
+            duplicate.setsockopt(socket.SOL_SOCKET, option, limit)
 
 
 def _authenticated(link: socket.socket, key: bytes, *, calling: bool) -> Connection:

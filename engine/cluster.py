@@ -85,13 +85,13 @@ def _seat_under(address: str, key: str) -> Seat:
 def _seat_at_head(address: str) -> Seat:
     (host, port), token = split_address(address, "--head"), _token()
     try:
-        with socket.create_server((host, port)) as trial:
-            own = trial.getsockname()[0]
+        own = socket.gethostbyname(host)
+        if own == "0.0.0.0":
+            raise InputError([Problem("--head", "give the address at which the other machines reach this one")])
+        socket.create_server((own, port)).close()
     except (OSError, UnicodeError) as error:
         reason = _reason(error).partition(" (")[0]
         raise InputError([Problem("--head", f"this machine cannot listen at {address} ({reason})")]) from error
-    if own == "0.0.0.0":
-        raise InputError([Problem("--head", "give the address at which the other machines reach this one")])
     return Seat(own, port=port, token=token)
 
 

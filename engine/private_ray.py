@@ -9,9 +9,9 @@ alone, and in a cluster it talks to the cluster's nodes alone.
 import logging
 import os
 import secrets
-import shutil
 import signal
 import site
+import subprocess
 import sys
 import tempfile
 import threading
@@ -22,6 +22,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from gridflock.engine import sweeper
 from gridflock.engine.errors import InputError, Problem, RunError
 
 _PRIVATE = {
@@ -65,14 +66,25 @@ def _environment(values: Mapping[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
-@contextmanager
-def _confined(seat: Seat) -> Iterator[Path]:
-    """The environment that Ray's processes inherit, with a new home folder for the caller to remove."""
+def _new_home(stack: ExitStack) -> Path:
+    """A folder for one node. It goes, with all the node's processes, when the stack closes or this process dies."""
     parent = tempfile.gettempdir()  # Ray's socket paths must stay under about 100 characters
     home = Path(tempfile.mkdtemp(prefix="gridflock-", dir=parent if len(parent) < 20 else "/tmp"))
+    command = [sys.executable, "-P", sweeper.__file__, str(home)]
+    process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True)
+    stack.callback(process.communicate, b"\n")
     # Ray looks up its cloud provider only when this file is missing from HOME.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    return home
+
+
+@contextmanager
+def _confined(seat: Seat, stack: ExitStack) -> Iterator[Path]:
+    """The environment that Ray's processes inherit, and their home folder."""
+    home = _new_home(stack)
     inherited = {
+        sweeper.MARK: str(home),
+        "SPT_NOENV": "1",  # or Ray overwrites the environment with the process's title
         "HOME": str(home),
         "TMPDIR": str(home),
         "PYTHONUSERBASE": site.getuserbase(),
@@ -106,7 +118,6 @@ def _start_node(ray: Any, seat: Seat, cores: int, home: Path, stack: ExitStack) 
         def start_api_server(self, **_: Any) -> None:
             """Without a dashboard, this process would only gather usage statistics and delay the start."""
 
-    stack.callback(shutil.rmtree, home, ignore_errors=True)
     stack.callback(setattr, ray_constants, "ENABLE_RAY_CLUSTER", ray_constants.ENABLE_RAY_CLUSTER)
     ray_constants.ENABLE_RAY_CLUSTER = False  # in case the caller imported Ray first
     _forget_token(ray)
@@ -133,23 +144,8 @@ def _start_node(ray: Any, seat: Seat, cores: int, home: Path, stack: ExitStack) 
 
 
 def _end_processes(node: Any) -> None:
-    """End the node's processes and theirs, and wait until they are gone."""
-    import psutil
-
-    family: list[psutil.Process] = []
-    for started in getattr(node, "all_processes", {}).values():
-        for one in started:
-            try:
-                family += psutil.Process(one.process.pid).children(recursive=True) if one.process.poll() is None else []
-            except psutil.Error:
-                continue
-    if hasattr(node, "removal_lock"):
+    if getattr(node, "all_processes", None):  # a node that leaves in good order tells its head
         node.kill_all_processes(check_alive=False, allow_graceful=not node.head, wait=True)
-    for process in family:
-        try:
-            process.kill()
-        except psutil.Error:
-            continue
 
 
 @contextmanager
@@ -171,14 +167,14 @@ def private_node(seat: Seat, cores: int) -> Iterator[Any]:
     """Ray's processes of one node. They end with this block, or with this process if that is killed."""
     ray = _import_ray()
     with ExitStack() as stack:
-        with _confined(seat) as home, _explained(ray, seat):
+        with _explained(ray, seat), _confined(seat, stack) as home:
             node = _start_node(ray, seat, cores, home, stack)
         yield node
 
 
 def _connect(ray: Any, seat: Seat, stack: ExitStack) -> None:
     """A driver needs a node on its own machine. Ours has no cores: on a cluster, no host is placed on it."""
-    with _confined(seat) as home, _explained(ray, seat), ExitStack() as afterwards:
+    with _explained(ray, seat), _confined(seat, stack) as home, ExitStack() as afterwards:
         node = _start_node(ray, seat, 0, home, stack)
         # Ray would replace the program's handlers with its own, and print news of its processes to standard output.
         afterwards.callback(setattr, sys, "excepthook", sys.excepthook)

@@ -5,16 +5,18 @@ import logging
 import os
 import platform
 import tempfile
+import threading
 import time
 import weakref
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from datetime import datetime, timedelta
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
 
 from tqdm import tqdm
+from tqdm.contrib.logging import logging_redirect_tqdm
 
 from gridflock.engine.clock import to_datetime
 from gridflock.engine.errors import InputError, Problem, RunError
@@ -182,9 +184,10 @@ class Simulation:
             return self._results
         driver = self._driver
         with self:
-            with tqdm(
-                total=driver.clock.ticks, initial=driver.tick, unit="step", disable=not progress, **_bar()
-            ) as bar:
+            with (
+                _Bar(total=driver.clock.ticks, initial=driver.tick, unit="step", disable=not progress, **_bar()) as bar,
+                logging_redirect_tqdm([_log], _Bar) if progress and _log.handlers else nullcontext(),
+            ):
                 self._advance(driver.clock.ticks, lambda tick: bar.update(tick - bar.n))
             if not self._closer.alive:
                 raise RunError("this simulation is closed")
@@ -222,6 +225,10 @@ class _TemporaryFolder(os.PathLike[str]):
 
     def __fspath__(self) -> str:
         return self.path
+
+
+class _Bar(tqdm):
+    _lock = threading.RLock()  # tqdm's own starts a process to track it, which outlasts the run
 
 
 def _bar() -> dict[str, Any]:
