@@ -8,7 +8,7 @@ import numpy as np
 
 from gridflock.agents.device import Device, Surroundings
 from gridflock.agents.household import Block, HouseholdBlock
-from gridflock.agents.metering import add_per_bus, total_milliwatts
+from gridflock.agents.metering import IMPOSSIBLE, add_mean_load, add_per_bus, total_milliwatts
 from gridflock.agents.protocol import (
     BusLoad,
     Command,
@@ -23,7 +23,7 @@ from gridflock.agents.protocol import (
     Reading,
     Report,
 )
-from gridflock.agents.strategy import Fleet, Strategy
+from gridflock.agents.strategy import Fleet, LocalControl, Strategy
 from gridflock.engine.agent import Agent
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.engine.clock import MINUTE_MS, Moment
@@ -34,7 +34,6 @@ from gridflock.engine.messages import HEADER_BYTES, Message, Service
 from gridflock.markets.calendar import Calendar
 
 SURVEY_MS = MINUTE_MS
-_IMPOSSIBLE_MILLIWATTS = 2**51
 
 
 class Sample(NamedTuple):
@@ -55,6 +54,7 @@ class _Circuit:
         self.device = device
         self.local = fleet.strategy.Local(fleet.strategy_parameters, device, calendar)
         self.adds_up = fleet.strategy.merge is Strategy.merge
+        self.reports = type(self.local).reports_at is not LocalControl.reports_at
         self.step_ms = device.cohort.step_ms
         self.everyone = np.ones(len(device.cohort), dtype=bool)
         self.everyone.flags.writeable = False
@@ -120,12 +120,13 @@ class MeterBlock(Agent):
         flow_due = self.power_flow_ms is not None and now.begins(self.power_flow_ms)
         bus_load = np.zeros((2, buses), dtype=np.int64) if flow_due else None
         for circuit in self.circuits.values():
-            self._advance(now, mains, circuit, bus_load)
+            if flow_due or now.elapsed_ms % circuit.step_ms == 0:
+                self._advance(now, mains, circuit, bus_load)
             milliwatts[circuit.position] = circuit.milliwatts
             circuit.microjoules += circuit.milliwatts * now.step_ms
             if circuit.sampled and now.begins(self._sample_ms):
                 self._record_sample(now, circuit)
-            if circuit.local.reports_at(now):
+            if circuit.reports and circuit.local.reports_at(now):
                 heard = self._carry(now, circuit, Report, HEADER_BYTES + circuit.local.report_bytes)
                 meters = len(heard) if heard is circuit.everyone else int(np.count_nonzero(heard))
                 if meters and (content := circuit.local.report(now, heard)) is not None:
@@ -144,26 +145,24 @@ class MeterBlock(Agent):
 
     def _advance(self, now: Moment, mains: Mains, circuit: _Circuit, bus_load: IntArray | None) -> None:
         """Take one fleet through a tick, which may hold several of its steps or none."""
-        device, step_ms = circuit.device, circuit.step_ms
-        if step_ms == now.step_ms:
-            steps = [now]
-        elif now.elapsed_ms % step_ms == 0:
-            times_ms = range(now.time_ms, now.time_ms + now.step_ms, step_ms)
-            steps = [self.calendar.clock.moment(time_ms, step_ms) for time_ms in times_ms]
-        else:
-            if bus_load is not None:
-                add_per_bus(device.power_w, circuit.bus_starts, 1.0, device.kvar_per_kw, bus_load)
-            return
-        total = 0
+        device, control = circuit.device, circuit.local.control
+        due = now.elapsed_ms % circuit.step_ms == 0
+        steps = (now,) if circuit.step_ms == now.step_ms or not due else self.calendar.clock.steps(now, circuit.step_ms)
+        total, on_buses = 0, None if bus_load is None else np.zeros(bus_load.shape[1], np.int64)
         for step in steps:
-            circuit.local.control(step, mains)
-            device.step(step, mains)
-            total += total_milliwatts(device.power_w)
-            if bus_load is not None:
-                add_per_bus(device.power_w, circuit.bus_starts, 1 / len(steps), device.kvar_per_kw, bus_load)
+            if due:
+                control(step, mains)
+                device.step(step, mains)
+            if on_buses is None:
+                milliwatts = total_milliwatts(device.power_w)
+            else:
+                milliwatts = add_per_bus(device.power_w, circuit.bus_starts, on_buses)
+            if milliwatts == IMPOSSIBLE:
+                raise RunError(f"a device of fleet {circuit.name!r} set a power_w that is not a plausible number")
+            total += milliwatts
         circuit.milliwatts = (total + len(steps) // 2) // len(steps)
-        if abs(circuit.milliwatts) >= _IMPOSSIBLE_MILLIWATTS:
-            raise RunError(f"a device of fleet {circuit.name!r} set a power_w that is not a finite, plausible number")
+        if bus_load is not None and on_buses is not None:
+            add_mean_load(on_buses, len(steps), device.kvar_per_kw, bus_load)
 
     def _plan(self, now: Moment, circuit: _Circuit, prices: DayAhead) -> None:
         calendar = self.calendar

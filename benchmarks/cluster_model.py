@@ -88,9 +88,7 @@ def main() -> None:
         return households * household_s / workers + barrier_s + workers * per_worker_s + network_s
 
     measured_s = step_costs_s({}, 2)[0]
-    print(
-        f"check on million with 2 workers: model {1000 * step_s(10**6, 2, 0):.2f} ms, measured {1000 * measured_s:.2f} ms"
-    )
+    print(f"million on 2 workers: model {1000 * step_s(10**6, 2, 0):.2f} ms, measured {1000 * measured_s:.2f} ms")
     print(f"FORECAST for {FORECAST_HOUSEHOLDS:,} households, {CORES_PER_NODE} cores a node:")
     for nodes in (1, 2, 4, 8, 16):
         seconds = step_s(FORECAST_HOUSEHOLDS, nodes * CORES_PER_NODE, NETWORK_S)

@@ -67,9 +67,7 @@ def main() -> int:
     for name, (_, count) in rivals.items():
         theirs, ratio = best[name], best[name].ns_per_device_step / ours.ns_per_device_step
         agree &= (same := same_statistics(references[name], theirs, count))
-        print(
-            f"{name:10} {count:>9,} fridges {theirs.ns_per_device_step:9,.2f} ns: gridflock is {ratio:,.1f} times as fast"
-        )
+        print(f"{name:10} {count:>9,} fridges {theirs.ns_per_device_step:9,.2f} ns: {ratio:,.1f} times ours")
         pairs = zip(theirs._fields[1:], theirs[1:], references[name][1:], strict=True)
         print(" " * 11 + ", ".join(f"{key} {a:.3f} (ours {b:.3f})" for key, a, b in pairs), "" if same else "DIFFERENT")
     for size, what in ((held, "all that a fridge holds"), (STEP_BYTES, "what a step touches")):

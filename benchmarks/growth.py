@@ -42,9 +42,7 @@ def main() -> None:
     short, long = (apart("million", MIX | {"time.duration": duration}, 1) for duration in ("3h", "30h"))
     for duration, (step_s, peak) in (("3 h", short), ("30 h", long)):
         print(f"100,000 households for {duration}: {1000 * step_s:.2f} ms a step, {peak / 1e9:.2f} GB")
-    print(
-        f"ten times the duration: {long[0] / short[0]:.2f} times the time per step, {long[1] / short[1]:.2f} times the memory"
-    )
+    print(f"ten times the duration: time per step × {long[0] / short[0]:.2f}, memory × {long[1] / short[1]:.2f}")
 
 
 if __name__ == "__main__":

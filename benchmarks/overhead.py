@@ -2,61 +2,45 @@
 
     python benchmarks/overhead.py
 
-Timers around the models (devices, strategies and the power flow) count their time. All the rest of simulating is the
-engine's: messages, metering, markets, records and checkpoints, and the timers themselves.
+A timer samples the call stack 200 times a second. A sample within a device, a strategy or the power flow is a model's.
+Every other one is the engine's: messages, metering, markets, records and checkpoints.
 """
 
-import functools
-import time
+import signal
 from collections import Counter
-from typing import Any
+from types import FrameType
 
 import gridflock
-from gridflock.agents import registry
-from gridflock.grid.powerflow import PowerFlow
 
 WEEK = {"time.duration": "7d", "time.step": "15min", "frequency.model": "none", "events": [], "output": None}
 SIZE = {"households.count": 100_000, "households.represents": 10, "network.copies": 5}
-spent_s: Counter[str] = Counter()
-inside = False
+MODELS = {
+    "devices": "gridflock.agents.devices",
+    "strategies": "gridflock.agents.strategies",
+    "power flow": "gridflock.grid",
+}
+samples: Counter[str] = Counter()
 
 
-def timed(owner: type, name: str, label: str) -> None:
-    method = vars(owner)[name]
-
-    @functools.wraps(method)
-    def wrapper(*arguments: Any) -> Any:
-        global inside
-        if inside:
-            return method(*arguments)
-        inside, began_s = True, time.perf_counter()
-        result = method(*arguments)
-        spent_s[label] += time.perf_counter() - began_s
-        inside = False
-        return result
-
-    setattr(owner, name, wrapper)
+def sample(_: int, frame: FrameType | None) -> None:
+    label = "engine"
+    while frame:  # the outermost model counts
+        module = frame.f_globals.get("__name__", "")
+        label = next((name for name, package in MODELS.items() if module.startswith(package)), label)
+        frame = frame.f_back
+    samples[label] += 1
 
 
 def main() -> None:
-    timed(PowerFlow, "solve", "power flow")
-    halves = {half for strategy in registry.strategies().values() for half in (strategy.Local, strategy.Central)}
-    for label, classes, names in (
-        ("devices", registry.devices().values(), ("step", "forecast_w")),
-        (
-            "strategies",
-            halves - {gridflock.LocalControl, gridflock.CentralControl},
-            ("control", "plan", "offer", "report", "receive", "command"),
-        ),
-    ):
-        for cls in classes:
-            for name in set(names) & set(vars(cls)):
-                timed(cls, name, label)
+    gridflock.run("vpp-day", overrides=WEEK | {"time.duration": "2h"}, workers=0)  # loads every kernel
     with gridflock.Simulation("vpp-day", overrides=WEEK | SIZE, workers=0) as simulation:
-        spent_s.clear()  # of the set-up
-        total_s = simulation.finish(report=False).summary["timing"]["simulate_s"]
-    for label, seconds in (spent_s | Counter(engine=total_s - spent_s.total())).most_common():
-        print(f"{label:11} {seconds:5.1f} s {100 * seconds / total_s:5.1f} %")
+        signal.signal(signal.SIGALRM, sample)
+        signal.setitimer(signal.ITIMER_REAL, 0.005, 0.005)
+        simulation.run_until("7d")
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        print(f"simulating took {simulation.finish(report=False).summary['timing']['simulate_s']:.1f} s")
+    for label, count in samples.most_common():
+        print(f"{label:11} {100 * count / samples.total():5.1f} %")
 
 
 if __name__ == "__main__":

@@ -74,6 +74,10 @@ class Clock:
         local_ms = time_ms + _offset_ms(self.timezone, time_ms // _QUARTER_MS)
         return Moment(time_ms, step_ms, time_ms - self.start_ms, local_ms)
 
+    def steps(self, tick: Moment, step_ms: int) -> tuple[Moment, ...]:
+        """The steps of a given length that begin within a tick."""
+        return _steps(self, tick, step_ms)
+
     def local_ms(self, times_ms: IntArray) -> IntArray:
         """Wall-clock times of many instants."""
         quarters, which = np.unique(times_ms // _QUARTER_MS, return_inverse=True)
@@ -91,3 +95,10 @@ class Clock:
         while not found or found[-1] < self.end_ms:
             found.append(epoch_ms(datetime.combine(day + timedelta(days=len(found)), time(), zone)))
         return found
+
+
+@lru_cache(maxsize=16)  # every block of a host asks for the same ones
+def _steps(clock: Clock, tick: Moment, step_ms: int) -> tuple[Moment, ...]:
+    return tuple(
+        clock.moment(time_ms, step_ms) for time_ms in range(tick.time_ms, tick.time_ms + tick.step_ms, step_ms)
+    )

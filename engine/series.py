@@ -4,7 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridflock.engine.arrays import FloatArray, IntArray
+from gridflock.engine.arrays import FloatArray, kernel
+
+
+@kernel
+def _means(values: FloatArray, step_ms: int, offset_ms: int, length_ms: int, count: int) -> FloatArray:
+    means = np.zeros(count)
+    for k in range(count):
+        end_ms = offset_ms + length_ms
+        while offset_ms < end_ms:
+            index = offset_ms // step_ms
+            until_ms = min((index + 1) * step_ms, end_ms)
+            means[k] += values[min(max(index, 0), len(values) - 1)] * ((until_ms - offset_ms) / length_ms)
+            offset_ms = until_ms
+    return means
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +41,4 @@ class Series:
 
     def means(self, time_ms: int, length_ms: int, count: int) -> FloatArray:
         """Means over `count` adjoining intervals. Finer ones hold the value, coarser ones keep the integral."""
-        edges = time_ms - self.start_ms + length_ms * np.arange(count + 1)
-        first, last = edges[0] // self.step_ms, -(-edges[-1] // self.step_ms)
-        cuts = np.union1d(edges, np.clip(np.arange(first, last) * self.step_ms, edges[0], None))
-        weighted = self._holding(cuts[:-1]) * (np.diff(cuts) / length_ms)
-        return np.add.reduceat(weighted, np.searchsorted(cuts, edges[:-1]))
-
-    def _holding(self, offsets_ms: IntArray) -> FloatArray:
-        return self.values[np.clip(offsets_ms // self.step_ms, 0, len(self.values) - 1)]
+        return _means(self.values, self.step_ms, time_ms - self.start_ms, length_ms, count)

@@ -4,7 +4,7 @@ import pytest
 
 import gridflock
 
-FLAGS = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+FLAGS = ["gpu", "quic", "background-networking", "component-update", "sync"]
 
 
 @pytest.fixture(scope="module")
@@ -13,7 +13,7 @@ def browser():
     if path is None:
         pytest.skip("Chromium is not on the PATH")
     with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=path, args=FLAGS.split())
+        browser = playwright.chromium.launch(executable_path=path, args=[f"--disable-{flag}" for flag in FLAGS])
         yield browser
         browser.close()
 
