@@ -133,7 +133,9 @@ class _Reader:
         self._seen[number] = value = self._value(kind, details, twin)
         return value
 
-    def _class(self, name: str) -> Any:
+    def _class(self, name: str, twin: Any = None) -> Any:
+        if _name(type(twin)) == name and _ours(type(twin).__module__, self.modules):
+            return type(twin)  # on a worker, a script's class cannot be found by its name
         module, _, qualified = name.partition(":")
         cls = reduce(lambda owner, part: getattr(owner, part, None), qualified.split("."), sys.modules.get(module))
         if not isinstance(cls, type) or not _ours(cls.__module__, self.modules):
@@ -193,9 +195,9 @@ class _Reader:
             case "deque":
                 return deque(self._items(details[0], twin), details[1])
             case "record":
-                return tuple.__new__(self._class(details[0]), self._items(details[1], twin))
+                return tuple.__new__(self._class(details[0], twin), self._items(details[1], twin))
             case "enum":
-                return self._class(details[0])[details[1]]
+                return self._class(details[0], twin)[details[1]]
             case "random":
                 generator = random.Random()
                 generator.setstate((details[0][0], tuple(details[0][1]), details[0][2]))

@@ -67,6 +67,15 @@ def _hosting(workers: int | str, placement: str, address: str | None, patience: 
         raise InputError([Problem("patience", str(error))]) from error
 
 
+def _raise_if_interrupted(error: BaseException) -> None:
+    """Ctrl-C in a kernel that returns arrays comes out of numba as the cause of a `SystemError`."""
+    cause = error.__cause__
+    while cause is not None:
+        if isinstance(cause, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        cause = cause.__cause__
+
+
 class Simulation:
     """A run that you step yourself. It takes the arguments of `run`; use it in a `with` block, or `close` it."""
 
@@ -109,8 +118,9 @@ class Simulation:
             self._driver = Driver(hosts, self.folder)
             self._stack.callback(self._driver.close)
             self._driver.start()
-        except BaseException:
+        except BaseException as error:
             self.close()
+            _raise_if_interrupted(error)
             raise
         self._setup_s = time.perf_counter() - began_s
 
@@ -162,8 +172,9 @@ class Simulation:
                 raise RunError("this simulation is closed")
             try:
                 self._driver.advance(min(until, self._driver.clock.ticks), on_progress)
-            except BaseException:  # the agents stopped in the middle of a tick
+            except BaseException as error:  # the agents stopped in the middle of a tick
                 self.close()
+                _raise_if_interrupted(error)
                 raise
         return dict(self._driver.recorder.latest)
 

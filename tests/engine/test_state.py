@@ -185,6 +185,15 @@ def test_reading_makes_no_object_of_another_module_and_imports_nothing(name):
     assert set(sys.modules) == before
 
 
+def test_a_class_that_its_module_does_not_hold_is_taken_from_the_twin():
+    class Band(NamedTuple):
+        low: float
+
+    assert restored(Band(2.0), Band(0.0)).low == 2.0
+    with pytest.raises(StateError, match="is not a class of this run"):
+        restored(Band(2.0))
+
+
 def test_a_state_that_is_cut_short_is_refused():
     data = dump_state([np.arange(3)])
     for length in range(len(data)):

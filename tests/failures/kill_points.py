@@ -83,7 +83,7 @@ def status_of(point, act):
 
 def trial(number):
     draw, folder, kind = random.Random(number), root / str(number), KINDS[number % len(KINDS)]
-    # The first runs take each kind's first and last moment. Every third is killed again while it is resumed.
+    # The first runs take each kind's first and last moment. About every third is killed again while it is resumed.
     point = kind, {0: 1, 1: totals[kind]}.get(number // len(KINDS)) or draw.randint(1, totals[kind])
     again = [(draw.choice(KINDS), draw.randint(1, 6))] if draw.random() < 1 / 3 else []
     killed = status_of(point, lambda: gridflock.run(scenario, out=folder, workers=0, report=False))

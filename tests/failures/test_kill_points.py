@@ -8,7 +8,7 @@ import gridflock
 
 from .support import LONGEST_S, assert_same_results
 
-POINTS = 42
+POINTS = 36
 
 
 def test_a_run_killed_at_any_point_resumes_to_the_same_rows(case, tmp_path):

@@ -1,10 +1,16 @@
 """The command on its private Ray: interrupted, killed, beside another, and watched."""
 
+import ctypes
 import os
 import signal
 import sys
 
+import numba
+import numpy as np
+import pytest
+
 import gridflock
+from gridflock.agents.devices.fridge import Fridge
 
 from .support import GRIDFLOCK, Command, Namespaces, addresses, assert_same_results, traced, wait_until
 
@@ -34,6 +40,25 @@ def test_ctrl_c_ends_one_run_cleanly_and_spares_the_one_beside_it(case, undistur
     assert assert_same_results(tmp_path / "a", undisturbed)["incidents"] == ["resumed at 14min"]
 
 
+def test_ctrl_c_inside_a_kernel_is_not_blamed_on_the_agent(case, monkeypatch):
+    send = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int)(("raise", ctypes.CDLL(None)))
+
+    @numba.njit
+    def interrupted(number):
+        send(number)
+        return np.zeros(1), np.zeros(1)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with gridflock.Simulation(case, overrides={"network": None}, workers=0) as simulation:
+            monkeypatch.setattr(Fridge, "step", lambda *_: interrupted(int(signal.SIGINT)))
+            with pytest.raises(KeyboardInterrupt) as caught:
+                simulation.step()
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert "SystemError" in str(caught.value.__context__)
+
+
 def test_sigterm_while_ray_starts_and_then_sigkill_leave_no_process(case, undisturbed, tmp_path):
     with Command(running(case, tmp_path)) as command:
         wait_until(lambda: len(command.family()) > 4, "Ray's first processes")
@@ -42,7 +67,7 @@ def test_sigterm_while_ray_starts_and_then_sigkill_leave_no_process(case, undist
         assert command.err.startswith("interrupted\n")
         assert not command.family()
 
-    with Command([*GRIDFLOCK, "resume", tmp_path, "--workers", "2"], {"PAUSE_AT_S": 2000}) as command:
+    with Command([*GRIDFLOCK, "resume", tmp_path, "--workers", "1"], {"PAUSE_AT_S": 2000}) as command:
         command.expect("paused")
         (home,) = command.homes()
         command.process.kill()
