@@ -32,7 +32,7 @@ Loader = Callable[[Path, str, int], float]
 
 
 def write(path: Path, style: str, days: int) -> None:
-    """A random walk around 50 Hz, with trailing zeros dropped and five seconds lost each day, as from a logger."""
+    """A random walk around 50 Hz, as from a logger: no trailing zeros, and each day five rows lost and one null."""
     separator, decimal, date, zone = STYLES[style]
     random = np.random.default_rng(1)
     clocks = np.array([f" {s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}{separator}" for s in range(86_400)], object)
@@ -45,7 +45,9 @@ def write(path: Path, style: str, days: int) -> None:
             walk = 200 + 60 * np.sin(np.cumsum(random.normal(0, 0.02, len(local))))
             which, second = np.divmod(local - local[0] // 86_400 * 86_400, 86_400)
             dates = np.array([f"{stamps[0] + timedelta(k):{date}}" for k in range(2)], object)
-            file.write("".join(dates[which] + clocks[second] + numbers[walk.astype(int)]))
+            values = numbers[walk.astype(int)]
+            values[1000] = "null\n"
+            file.write("".join(dates[which] + clocks[second] + values))
 
 
 def with_gridflock(path: Path, style: str, days: int) -> float:

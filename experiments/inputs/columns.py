@@ -84,7 +84,7 @@ def _is_label(table: Table, column: int) -> bool:
     """Whether a column numbers the rows, or holds a code."""
     numbers, heading = plain_numbers(strings(table.sample[column])), words(table.names[column])
     if _ROW_NUMBER.fullmatch(heading):
-        return bool((np.diff(numbers) == 1).all())
+        return bool((np.abs(np.diff(numbers)) == 1).all() and np.ptp(numbers) == len(numbers) - 1)
     return bool(_LABEL.search(heading)) and not (numbers % 1 > 0).any()
 
 

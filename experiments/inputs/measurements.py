@@ -18,6 +18,7 @@ from gridflock.experiments.inputs.findings import (
     duration_text,
     listing,
     refuse,
+    utc_text,
     wall_text,
 )
 from gridflock.experiments.inputs.formats import open_table
@@ -107,7 +108,7 @@ def read_series(kind: str, spec: InputFile, findings: Findings, needs_zone: bool
     findings.settle()
     del written, values
 
-    time_ms, read = _in_order(timeline.time_ms, read, kind, table, used | set(columns.values()), findings)
+    time_ms, read = _in_order(timeline, read, kind, table, used | set(columns.values()), findings)
     step_ms = usual_step(time_ms)
     if not step_ms:
         raise refuse("path", f"{table.name} has only one stamp; a series needs at least two")
@@ -246,9 +247,10 @@ def _timeline(
 
 
 def _in_order(
-    time_ms: IntArray, columns: dict[str, Column], kind: str, table: Table, used: set[int], findings: Findings
+    timeline: Timeline, columns: dict[str, Column], kind: str, table: Table, used: set[int], findings: Findings
 ) -> tuple[IntArray, dict[str, Column]]:
     """Sort the rows, and merge those that share a stamp."""
+    time_ms, text = timeline.time_ms, utc_text if timeline.clock.known else wall_text
 
     def taken(rows: IntArray | BoolArray | slice) -> tuple[IntArray, dict[str, Column]]:
         return time_ms[rows], {key: replace(column, values=column.values[rows]) for key, column in columns.items()}
@@ -272,7 +274,7 @@ def _in_order(
         at = conflicts[0]
         found = (
             f"{table.name} has different values for the same time at {counted(len(conflicts), 'stamp')}, "
-            f"first {low[at]:g} and {high[at]:g} at {wall_text(time_ms[rows[heads[at]]])} (UTC)"
+            f"first {low[at]:g} and {high[at]:g} at {text(time_ms[rows[heads[at]]])}"
         )
         if kind == "price" or len(conflicts) * _ROWS_PER_CONFLICT > len(time_ms):
             raise _repeated(found, table, used, time_ms[rows[heads[conflicts]]])

@@ -110,7 +110,7 @@ class NumberReader:
         for mark in self.missing:
             if re.fullmatch(r"-?\d+(\.\d+)?", mark):
                 values[values == float(mark)] = np.nan
-        unreadable |= np.isinf(values)
+        unreadable |= np.abs(values) > 1e100
         values[unreadable] = np.nan
         return values, unreadable
 

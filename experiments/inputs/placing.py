@@ -113,7 +113,7 @@ def place(
         own_ms = int((series.clock.wall(series.time_ms[:1]) - series.time_ms[0])[0])
         if abs(own_ms - winter_offset_ms(span.timezone)) > 2 * HOUR_MS:
             findings.note(
-                f'its clock is UTC{own_ms / HOUR_MS:+g}, far from the scenario\'s "{span.timezone}", '
+                f'the clock of {series.name} is UTC{own_ms / HOUR_MS:+g}, far from the scenario\'s "{span.timezone}", '
                 "so its days and nights are out of step with the households'; set time.timezone to match"
             )
 

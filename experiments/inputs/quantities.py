@@ -1,6 +1,7 @@
 """From values in a file's unit and sign to those of a run."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,7 +33,12 @@ def deviation_hz(series: Measurements, findings: Findings) -> Intervals:
     nominal = nominal_hz(column.values, column.unit)
     if nominal == 60:
         findings.note(f"{series.name} is from a 60 Hz system; its deviation from 60 Hz is replayed")
-    return _intervals(series, "frequency", column, column.unit.convert(column.values) - nominal)
+    data = _intervals(series, "frequency", column, column.values)
+    # A year of seconds is large, so a copy that was made to drop the missing values is used again.
+    values = data.values.copy() if data.values is column.values else data.values
+    values *= column.unit.scale
+    values -= nominal
+    return replace(data, values=values)
 
 
 def signal(series: Measurements, spec: InputFile, findings: Findings) -> Intervals:

@@ -141,7 +141,7 @@ def unit_of(
     if _SCALED.search(table.names[column]):
         stated = None
     if given is None:
-        if stated and not named_in(table.names[column], kind):
+        if stated and not named_in(table.names[column], kind) and column not in table.units:
             findings.note(f"{title} is read as {stated.name}")
         return stated
     factor, rest = re.split(r"(?<=\d)[ *]*(?=[^\d.])", given, maxsplit=1) if _FACTOR.match(given) else ("", given)
