@@ -88,7 +88,7 @@ class Loop:
 
     def decide(self) -> tuple[float, float]:
         """The signed probability of switching, and the shift of the limits."""
-        return _decide(self._share * min(max(self._deviation_hz / 0.2, -1), 1), 1.0, *self._model)
+        return _decide(self._deviation_hz, self._share, 1.0, *self._model)
 
     def close(self, power_w: float) -> None:
         """Let the fridges' power act on the frequency."""

@@ -67,6 +67,8 @@ def _positive(span: timedelta) -> timedelta:
 
 def _known_zone(name: str) -> str:
     if name != "UTC" and name not in (zones := available_timezones()):
+        if same := [zone for zone in sorted(zones) if zone.lower() == name.strip().lower()]:
+            return same[0]
         hint = suggest(name, zones)
         raise ValueError("unknown time zone; " + (hint if "?" in hint else 'use a name such as "Europe/Berlin"'))
     return name

@@ -23,14 +23,17 @@ from gridflock.markets.calendar import Calendar
 from gridflock.markets.products import FCR, FCR_FULL_HZ
 
 _TINY = 1e-6  # guards the denominators, which vanish when no device is free to switch
-# The model's state.
-_MEAN_C, _DUTY, _SWITCHED, _BASE_DUTY = range(4)
+# The model's state, which ends with the latest measurements.
+_MEAN_C, _DUTY, _SWITCHED, _BASE_DUTY, _RECENT_HZ = range(5)
 
 
 class DroopParameters(Parameters):
     reserve_share: float = parameter(0.15, "Reserve on offer over the sum of ratings (D_r)", low=0, high=1)
     correction_per_s: float = parameter(
         0.5e-4, "Gain that brings the mean temperature back (K_c)", unit="1/s", low=0, high=0.01
+    )
+    averaging_s: float = parameter(
+        0.0, "The meters act on the mean frequency of this long, so as not to chase swings", unit="s", low=0, high=60
     )
 
 
@@ -70,10 +73,22 @@ def _cycle_s(
 
 @kernel
 def _decide(
-    wanted_share: float, step_s: float, constants: FloatArray, lags: FloatArray, history: FloatArray, state: FloatArray
+    deviation_hz: float,
+    share: float,
+    step_s: float,
+    constants: FloatArray,
+    lags: FloatArray,
+    history: FloatArray,
+    state: FloatArray,
 ) -> tuple[float, float]:
     """One step of the population model: the signed probability of switching, and the shift of the limits."""
     ambient_c, setpoint_c, band_k, leak, cooling, lock_off_s, lock_on_s, duty_offset, correction = constants
+    mean_hz, window = deviation_hz, state[_RECENT_HZ:]
+    for age in range(len(window) - 1, 0, -1):
+        window[age] = window[age - 1]
+        mean_hz += window[age]
+    window[0] = deviation_hz
+    wanted_share = share * min(max(mean_hz / len(window) / FCR_FULL_HZ, -1.0), 1.0)
     # 1. The baseline follows the mean temperature, and the modelled duty follows the baseline.
     on_s, off_s = _cycle_s(state[_MEAN_C], ambient_c, band_k, leak, cooling)
     base = on_s / (on_s + off_s) + duty_offset
@@ -183,13 +198,13 @@ class _Local(LocalControl):
             duty - on_s / (on_s + off_s),
             self.parameters.correction_per_s,
         ]
-        return np.array(constants), np.array(lags), np.zeros(len(ages_s)), np.array([mean.setpoint_c, duty, 0.0, duty])
+        state = [mean.setpoint_c, duty, 0.0, duty, *[0.0] * max(round(self.parameters.averaging_s / step_s), 1)]
+        return np.array(constants), np.array(lags), np.zeros(len(ages_s)), np.array(state)
 
     def control(self, now: Moment, mains: Mains) -> None:
         if self._model is not None:
             device = self.device
-            wanted_share = self._share * min(max(mains.deviation_hz / FCR_FULL_HZ, -1.0), 1.0)
-            probability, shift_k = _decide(wanted_share, now.step_s, *self._model)
+            probability, shift_k = _decide(mains.deviation_hz, self._share, now.step_s, *self._model)
             _act(
                 now.index,
                 probability,

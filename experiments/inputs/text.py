@@ -1,6 +1,7 @@
 """Bytes to text: byte-order marks, UTF-16 and UTF-32 without one, and legacy code pages."""
 
 import codecs
+import re
 from collections import Counter
 
 from gridflock.engine.errors import InputError, Problem
@@ -38,7 +39,9 @@ def detect_encoding(head: bytes, encoding: str | None = None) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        return "utf-8" if head.startswith(codecs.BOM_UTF8) else _code_page(head)
+        beyond_ascii = re.sub(r"[\x00-\x7f]+", "", head.decode("utf-8", "replace"))
+        mostly_sound = 2 * beyond_ascii.count("\ufffd") <= len(beyond_ascii)  # UTF-8 with a stray byte
+        return "utf-8" if mostly_sound or head.startswith(codecs.BOM_UTF8) else _code_page(head)
     return "utf-8"
 
 

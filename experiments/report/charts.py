@@ -77,7 +77,7 @@ def event_chart(results: Results, at: datetime) -> Chart:
         _finish([power], results, 5 if first else 8)
     scale = results.scenario["households"]["represents"] * results.summary["households"]
     caption = f"The largest disturbance, and what the fleets of {scale:,.0f} households deliver"
-    return draw.chart(figure, f"{caption}. Dotted is what is asked of them; lockouts can keep them from it.")
+    return draw.chart(figure, f"{caption}. Dotted is what is asked of them.")
 
 
 def fleet_chart(results: Results, name: str) -> Chart:

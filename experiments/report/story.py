@@ -10,7 +10,7 @@ import pandas as pd
 from gridflock.engine.parameters import parse_duration
 from gridflock.experiments.results import Results
 
-_AFTERMATH = timedelta(hours=1)
+_MINUTE, _AFTERMATH = timedelta(minutes=1), timedelta(hours=1)
 _UNITS = {"d": "day", "h": "hour", "min": "minute", "s": "second", "ms": "millisecond"}
 _LONGEST_TIMELINE = 16
 _STATES = {
@@ -93,10 +93,14 @@ def _aftermath(results: Results, at: datetime, sign: int) -> Iterator[Entry]:
         yield Entry(
             series.time[peak], f"Frequency in area 1 {'bottoms out' if sign > 0 else 'peaks'} at {hz[peak]:.3f} Hz."
         )
-    for name, (asked_mw, mw) in responses_mw(results, series).items():
-        if (most := (sign * asked_mw).max()) > 0:
-            k = (sign * asked_mw >= 0.99 * most).idxmax()
-            sizes = f"by {sign * mw[k]:,.1f} MW; {sign * asked_mw[k]:,.1f} MW are asked of it, the most in this hour"
+    for name, both_mw in responses_mw(results, series).items():
+        ahead = pd.api.indexers.FixedForwardWindowIndexer(
+            window_size=int((series.time < series.time[0] + _MINUTE).sum())
+        )
+        asked_mw, mw = (sign * column.rolling(ahead, min_periods=1).mean() for column in both_mw)
+        if asked_mw.max() > 0:
+            k = (asked_mw >= 0.9 * asked_mw.max()).idxmax()
+            sizes = f"by {mw[k]:,.1f} MW over the next minute; {asked_mw[k]:,.1f} MW are asked of it"
             yield Entry(series.time[k], f"Fleet “{name}” {'lowers' if sign > 0 else 'raises'} its load {sizes}.")
 
 

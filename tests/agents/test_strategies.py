@@ -47,6 +47,18 @@ def test_fridges_hold_their_answer_to_a_step_in_frequency(tmp_path, links):
     assert delivered[[60, 360, 660]].to_numpy() == pytest.approx(1, abs=0.1)
 
 
+def test_fridges_that_average_the_frequency_are_not_locked_by_a_swing():
+    def first_minute(averaging_s):
+        fridges = {"device": "fridge", "strategy": "stochastic-droop", "stochastic-droop": {"averaging_s": averaging_s}}
+        tables = {"time": {"duration": "1min"}, "households": {"count": 50_000}, "fleets": {"f": fridges}}
+        tables["events"] = [{"at": "0s", "kind": "generation-loss", "mw": 600}]
+        mean = gridflock.run(tables, workers=0).timeseries.drop(columns="time").mean()
+        return (mean["f.baseline_kw"] - mean["f.power_kw"]) / (mean["f.baseline_kw"] - mean["f.target_kw"])
+
+    assert first_minute(0) < 0
+    assert first_minute(5) == pytest.approx(1, abs=0.2)
+
+
 def tanks(tmp_path, **links):
     signal = 0.9 * np.sin(np.arange(1800) / 1800 * 4 * np.pi)
     return {

@@ -2,13 +2,11 @@ import pytest
 
 import gridflock
 
-# The main job at a tenth of its households, for the hour around its disturbance.
+# The main job, for the hour around its disturbance.
 MORNING = {
     "time.start": "2024-01-17T04:50:00Z",
     "time.duration": "80min",
     "events.0.at": "10min",
-    "households.count": 2000,
-    "households.represents": 500,
 }
 
 

@@ -21,11 +21,12 @@ def test_each_fleet_answers_the_loss_in_its_own_way(morning):
         ]
 
     for fleet, begin, end, least_kw in (
-        ("fridges", "1s", "1s", 20),
-        ("tanks", "2min", "5min", 20),
-        ("storage", "10min", "25min", 200),
+        ("fridges", "1s", "60s", 20),
+        ("tanks", "2min", "5min", 200),
+        ("storage", "10min", "25min", 2000),
     ):
         delivered_kw, asked_kw = delivered_and_asked(fleet, begin, end)
+        delivered_kw -= np.subtract(*delivered_and_asked(fleet, "-10s", "-1s"))  # the fleet's own slow noise
         assert asked_kw > least_kw
         assert delivered_kw == pytest.approx(asked_kw, rel=0.25)
     states = list(morning.log.text[morning.log.kind == "state"])
@@ -38,7 +39,7 @@ def test_each_fleet_answers_the_loss_in_its_own_way(morning):
 def test_the_aggregator_is_settled_for_what_the_meters_saw(morning):
     ledger = morning.ledger
     ours = (ledger.payer == "aggregator").astype(int) - (ledger.payee == "aggregator")
-    assert (ledger.mwh * ours).sum() == pytest.approx(morning.timeseries.load_kw.sum() / 3600 * 500 / 1000, rel=1e-9)
+    assert (ledger.mwh * ours).sum() == pytest.approx(morning.timeseries.load_kw.sum() / 3600 * 50 / 1000, rel=1e-9)
     accounts = ledger.groupby("payee").eur.sum().sub(ledger.groupby("payer").eur.sum(), fill_value=0)
     assert accounts.sum() == pytest.approx(0, abs=1e-6)
     assert accounts["aggregator"] == pytest.approx(morning.metrics["aggregator_eur"])
@@ -54,8 +55,8 @@ def test_the_folder_holds_what_the_contract_names(morning):
     assert [summary[key] for key in ("format", "complete", "households", "devices", "steps")] == [
         1,
         True,
-        2000,
-        3000,
+        20_000,
+        30_000,
         4800,
     ]
     assert summary["timing"].keys() >= {"setup_s", "simulate_s"}

@@ -111,6 +111,11 @@ def test_a_file_from_a_windows_editor_reads_like_a_clean_one(tmp_path, encoding)
     )
 
 
+def test_a_stray_byte_does_not_turn_the_other_letters_into_nonsense(tmp_path):
+    (tmp_path / "s.toml").write_bytes(b"# 20 \xb0C\n" + '[fleets."Kühlschränke"]\ndevice = "fridge"'.encode())
+    assert "save it as UTF-8" in problems(tmp_path / "s.toml")[""]
+
+
 @pytest.mark.parametrize("name", built_in_names())
 def test_a_scenario_with_its_defaults_filled_in_is_the_same_scenario(name):
     scenario = gridflock.Scenario.load(name)
