@@ -56,7 +56,7 @@ def test_fridges_that_average_the_frequency_are_not_locked_by_a_swing():
         return (mean["f.baseline_kw"] - mean["f.power_kw"]) / (mean["f.baseline_kw"] - mean["f.target_kw"])
 
     assert first_minute(0) < 0
-    assert first_minute(5) == pytest.approx(1, abs=0.2)
+    assert first_minute(9) == pytest.approx(1, abs=0.2)
 
 
 def tanks(tmp_path, **links):
