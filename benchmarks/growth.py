@@ -13,6 +13,8 @@ from typing import Any
 import baselines
 
 import gridflock
+from gridflock.experiments import sizing
+from gridflock.experiments.setting import prepare
 
 SIZES = {100_000: 6000, 1_000_000: 900, 10_000_000: 180}  # fridges: steps
 MIX = {"households.count": 100_000, "network.copies": 5}
@@ -30,12 +32,17 @@ def apart(source: Any, overrides: dict[str, Any], rounds: int = 2) -> tuple[floa
         return min(pool.apply(measure, (source, overrides)) for _ in range(rounds))
 
 
+def estimate_gb(source: Any) -> float:
+    return sizing.memory_bytes(prepare(source)) / 1e9
+
+
 def main() -> None:
     each_ns, peaks = {}, {}
     for count, steps in SIZES.items():
         step_s, peaks[count] = apart(baselines.scenario(count, steps), {"events": []})
         each_ns[count] = 1e9 * step_s / count
-        print(f"{count:>10,} fridges: {each_ns[count]:.2f} ns per device-step, {peaks[count] / 1e9:.2f} GB")
+        memory = f"{peaks[count] / 1e9:.2f} GB (`check` says {estimate_gb(baselines.scenario(count, steps)):.2f})"
+        print(f"{count:>10,} fridges: {each_ns[count]:.2f} ns per device-step, {memory}")
     least, most = min(SIZES), max(SIZES)
     print(f"time per device-step grows {each_ns[most] / each_ns[least]:.2f} times")
     print(f"memory per device: {(peaks[most] - peaks[least]) / (most - least):.0f} bytes")

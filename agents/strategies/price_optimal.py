@@ -93,6 +93,22 @@ def _offers(stores: _Stores, period: int, start_j: FloatArray) -> tuple[FloatArr
     return offered, bins
 
 
+@kernel
+def _deliver(
+    direction: int,
+    depth: float,
+    offered_w: FloatArray,
+    bins: IntArray,
+    heard: BoolArray,
+    planned_w: FloatArray,
+    order_w: FloatArray,
+) -> None:
+    for i in range(len(order_w)):
+        if heard[i]:
+            change_w = offered_w[direction, i] * min(max(depth - bins[direction, i], 0.0), 1.0)
+            order_w[i] = planned_w[i] + (change_w if direction else -change_w)
+
+
 class _Local(LocalControl):
     device: StorageHeater
 
@@ -175,10 +191,7 @@ class _Local(LocalControl):
         self.control(now)
         if content.period == self._period:
             offered_w, bins = self._offers[content.period]
-            change_w = offered_w[content.direction] * np.clip(content.depth - bins[content.direction], 0, 1)
-            np.copyto(
-                self.device.order_w, self._planned_w + (change_w if content.direction else -change_w), where=heard
-            )
+            _deliver(content.direction, content.depth, offered_w, bins, heard, self._planned_w, self.device.order_w)
 
 
 class _Central(CentralControl):

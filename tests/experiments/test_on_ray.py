@@ -21,6 +21,14 @@ def test_an_actor_for_every_agent_gives_the_same_digest_over_poor_links(morning_
     assert spread.digest == gridflock.run("vpp-day", overrides=overrides, workers=0).digest
 
 
+def test_one_network_with_one_substation_splits_over_workers():
+    overrides = {"time.duration": "5min", "network.source": "pandapower:case33bw", "households.count": 2000}
+    overrides["households.block_size"] = 300
+    here, there = (gridflock.run("vpp-day", overrides=overrides, workers=workers) for workers in (0, 2))
+    assert here.network.grid_agent.nunique() == 1
+    assert (there.summary["workers"], there.digest) == (2, here.digest)
+
+
 def test_the_mesa_household_pauses_when_frequency_falls_on_ray_too(root):
     here, there = (gridflock.run(root / "examples/dishwasher.toml", workers=workers) for workers in (0, 2))
     assert (there.summary["workers"], there.digest) == (2, here.digest)
