@@ -106,7 +106,7 @@ def serve_as_node(address: str, *, head: bool, cores: int) -> None:
     """Be the head at this address, or one of its workers, until interrupted."""
     seat = _seat_at_head(address) if head else _seat_under(address, "--join")
     with private_node(seat, cores) as node:
-        Path(node.get_temp_dir_path(), "ready").touch()  # for a container's health check
+        Path(node.get_temp_dir_path()).with_name("ready").touch()  # for a container's health check
         role = "the head of" if head else f"node {seat.own_address} of"
         _log.info("ready: %s the cluster at %s, with %d core%s", role, node.gcs_address, cores, "s" * (cores != 1))
         while not (ended := node.dead_processes()):

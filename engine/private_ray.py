@@ -69,7 +69,7 @@ def _environment(values: Mapping[str, str]) -> Iterator[None]:
 def _new_home(stack: ExitStack) -> Path:
     """A folder for one node. It goes, with all the node's processes, when the stack closes or this process dies."""
     parent = tempfile.gettempdir()  # Ray's socket paths must stay under about 100 characters
-    home = Path(tempfile.mkdtemp(prefix="gridflock-", dir=parent if len(parent) < 20 else "/tmp"))
+    home = Path(tempfile.mkdtemp(prefix="gridflock-", dir=parent if len(parent) < 16 else "/tmp"))
     command = [sys.executable, "-P", sweeper.__file__, str(home)]
     process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True)
     stack.callback(process.communicate, b"\n")
@@ -134,7 +134,7 @@ def _start_node(ray: Any, seat: Seat, cores: int, home: Path, stack: ExitStack) 
         include_dashboard=False,
         include_log_monitor=False,
         no_monitor=True,
-        temp_dir=str(home),
+        temp_dir=str(home / "ray"),  # Ray opens this folder to all users; the one around it stays closed
         _system_config={} if seat.head else dict(_HEAD_SETTINGS),
     )
     node = BareNode.__new__(BareNode)  # in two steps, so that Ctrl-C in the middle finds the processes to end
@@ -188,7 +188,7 @@ def _connect(ray: Any, seat: Seat, stack: ExitStack) -> None:
             log_to_driver=False,
             logging_level=logging.ERROR,
             _node_ip_address=seat.own_address,
-            _temp_dir=str(home),
+            _temp_dir=node.get_temp_dir_path(),
         )
 
 

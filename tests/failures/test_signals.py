@@ -25,6 +25,7 @@ def test_ctrl_c_ends_one_run_cleanly_and_spares_the_one_beside_it(case, undistur
         one.expect("paused")
         other.expect("paused")
         (home,) = one.homes()
+        assert home.stat().st_mode & 0o077 == 0  # closed to other users
         os.killpg(one.process.pid, signal.SIGINT)  # as a terminal does
         one.process.wait()
         assert not one.family()
