@@ -67,7 +67,7 @@ def map_chart(results: Results) -> Chart | None:
     if len(transformers := rated[rated.transformer.astype(bool)]):
         middles = np.array(list(transformers.segment)).mean(axis=1)
         marks = {"marker": "s", "s": 70 if len(transformers) < 20 else 12, "edgecolors": INK, "linewidths": 0.6}
-        loading.scatter(*middles.T, c=transformers.loading, zorder=3, **marks, **scale)  # type: ignore[arg-type]
+        loading.scatter(*middles.T, c=transformers.loading, zorder=3, **marks, **scale)
     figure.colorbar(lines, ax=loading, label="% of rating", shrink=0.75)
     for axes, title in ((voltage, "Voltage"), (loading, "Loading of lines and transformers (squares)")):
         axes.update_datalim(points)
