@@ -1,7 +1,7 @@
 """The device seam: the physics of one kind of appliance, held as columns for a block of households."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import mesa
@@ -10,6 +10,7 @@ import numpy as np
 from gridflock.agents.protocol import Mains
 from gridflock.engine.arrays import FloatArray, IntArray
 from gridflock.engine.clock import MINUTE_MS, Clock, Moment
+from gridflock.engine.host import release
 from gridflock.engine.parameters import Parameters as BaseParameters
 from gridflock.engine.series import Series
 from gridflock.engine.streams import Stream
@@ -97,7 +98,13 @@ class Device:
 
     def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
         """Total power to expect, uncontrolled, in adjoining minutes from now on. By default, what it is now."""
-        return np.full(len(minutes_ms), self.power_w.sum(dtype=np.float64))
+        power_w, cohort = self.power_w, self.cohort
+        if now_ms == cohort.clock.start_ms:  # nothing has moved yet, so let a copy make the first step
+            twin = type(self)(self.parameters, replace(cohort, model=mesa.Model()))
+            twin.step(cohort.clock.moment(now_ms, cohort.step_ms), Mains(0.0))
+            power_w = twin.power_w
+            release(twin.cohort.model)
+        return np.full(len(minutes_ms), np.sum(power_w, dtype=np.float64))
 
     def survey(self) -> Survey | None:
         """The state of comfort, or None for a device that has no bearing on it."""

@@ -114,6 +114,8 @@ class _Households(Device):
         self.power_w[:] = [member._advance(now, mains) for member in self.members]
 
     def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
+        if self.household.expected_w is Household.expected_w:
+            return super().forecast_w(now_ms, minutes_ms)
         minutes = [self.cohort.clock.moment(int(time_ms), MINUTE_MS) for time_ms in minutes_ms]
         return np.array([sum(member.expected_w(when) for member in self.members) for when in minutes], dtype=float)
 

@@ -60,7 +60,7 @@ class MarketOperator:
         self._imbalance_sum_mw, self._imbalance_ticks = 0.0, 0
         self._books: dict[int, BalancingBook] = {}
         self._capacity_payments: dict[int, list[Payment]] = {}
-        self._regulated_mwh = 0.0  # energy of paid reserve products in the running period
+        self._regulated_mwh = [0.0, 0.0]  # energy of paid reserve products in the running period, up and down
 
     def _price(self, series: Series, period: int) -> float:
         return series.mean(self.calendar.start_ms(period), self.calendar.period_ms)
@@ -120,7 +120,7 @@ class MarketOperator:
         """Note one tick of area 1's imbalance, and of the paid reserve energy asked of the fleets."""
         self._imbalance_sum_mw += imbalance_mw
         self._imbalance_ticks += 1
-        self._regulated_mwh += regulated_mw * now.step_ms / HOUR_MS
+        self._regulated_mwh[regulated_mw < 0] += regulated_mw * now.step_ms / HOUR_MS
 
     def activate(self, now: Moment) -> list[Activation]:
         """At each decision, ramp from the standing order to one that covers the last interval's mean imbalance."""
@@ -182,8 +182,8 @@ class MarketOperator:
             side = "up" if bid.direction > 0 else "down"
             self._publish(period, _Trade("balancing", side, bidder, bid.owner, *sizes, bid.outcome))
         sold = [(bidder, "balancing energy", mwh) for (bidder, _), mwh in delivered.items()]
-        sold.append((AGGREGATOR, "afrr energy", self._regulated_mwh))
-        self._regulated_mwh = 0.0
+        sold += [(AGGREGATOR, "afrr energy", mwh) for mwh in self._regulated_mwh]
+        self._regulated_mwh = [0.0, 0.0]
         payments += [purchase(TSO, seller, item, mwh * prices.regulating(mwh), mwh) for seller, item, mwh in sold]
 
         sold_mwh = math.fsum(mwh for seller, _, mwh in sold if seller == AGGREGATOR)

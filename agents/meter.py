@@ -153,6 +153,8 @@ class MeterBlock(Agent):
             if due:
                 control(step, mains)
                 device.step(step, mains)
+                if getattr(device.power_w, "shape", None) != circuit.everyone.shape:
+                    raise RunError(f"the power_w of fleet {circuit.name!r} must hold one value per device")
             if on_buses is None:
                 milliwatts = total_milliwatts(device.power_w)
             else:

@@ -13,12 +13,13 @@ _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 @kernel
 def total_milliwatts(power_w: FloatArray) -> int:
     """The sum of all devices' power, each rounded first. A NaN or an infinity gives IMPOSSIBLE."""
-    total = largest = np.int64(0)
+    total = seen = np.int64(0)
     for i in range(len(power_w)):
-        milliwatts = np.float64(np.float64(power_w[i]) * 1000.0 + _ROUNDER).view(np.int64) - _ROUNDER_BITS
-        total += milliwatts
-        largest |= milliwatts + 2**50  # stays within 51 bits for every plausible value
-    return int(total) if largest >> 51 == 0 else IMPOSSIBLE
+        bits = np.float64(np.float64(power_w[i]) * 1000.0 + _ROUNDER).view(np.int64)
+        total += bits  # wraps around, and is put right below
+        seen |= bits  # the sign and the exponent stay the rounder's for every plausible value
+    plausible = (seen | _ROUNDER_BITS) >> 52 == _ROUNDER_BITS >> 52
+    return int(total - len(power_w) * _ROUNDER_BITS) if plausible else IMPOSSIBLE
 
 
 @kernel

@@ -37,6 +37,7 @@ SYSTEM_TRACE = (
     "frequency_2_hz",
     "frequency_1_min_hz",
     "frequency_2_min_hz",
+    "frequency_1_max_hz",
     "tie_mw",
     "regulation",
     "secondary_mw",
@@ -77,7 +78,7 @@ class Tso(Agent):
         self._system = (
             None if settings.model == "none" else TwoAreaSystem(settings, calendar.clock.step_ms, model.stream)
         )
-        self._state = SystemState(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        self._state = SystemState._make([0.0] * len(SystemState._fields))
         self._signal = 0.0
         self._next_day = 0
         self._publish_ms = ALWAYS
@@ -174,7 +175,8 @@ class Tso(Agent):
             deficits_mw[event.area - 1] += event.deficit_mw(now.elapsed_ms / 1000)
         generators_mw = 0.0 if self._market is None else self._market.generators.at(now.time_ms + now.step_ms / 2)
         if self._system is None:
-            self._state = before._replace(lowest_1_hz=before.deviation_1_hz, lowest_2_hz=before.deviation_2_hz)
+            held_hz = before.deviation_1_hz
+            self._state = before._replace(lowest_1_hz=held_hz, lowest_2_hz=held_hz, highest_1_hz=held_hz)
         else:
             self._state = self._system.advance(
                 deficits_mw[0] + unscheduled_mw,
@@ -186,14 +188,16 @@ class Tso(Agent):
                 recorded_hz=math.nan if self.recorded_deviation_hz is None else before.deviation_1_hz,
             )
         balancing_mw = generators_mw + ordered_mw
-        if self._market is not None:
-            self._market.observe(now, before.secondary_mw + balancing_mw - before.control_error_mw, regulated_mw)
+        after = self._state
+        if self._market is not None:  # only at the step's end does the system show this step's balancing power
+            self._market.observe(now, after.secondary_mw + balancing_mw - after.control_error_mw, regulated_mw)
         self.trace(
             (
                 NOMINAL_HZ + before.deviation_1_hz,
                 NOMINAL_HZ + before.deviation_2_hz,
-                NOMINAL_HZ + min(before.deviation_1_hz, self._state.lowest_1_hz),
-                NOMINAL_HZ + min(before.deviation_2_hz, self._state.lowest_2_hz),
+                NOMINAL_HZ + min(before.deviation_1_hz, after.lowest_1_hz),
+                NOMINAL_HZ + min(before.deviation_2_hz, after.lowest_2_hz),
+                NOMINAL_HZ + max(before.deviation_1_hz, after.highest_1_hz),
                 before.tie_mw,
                 self._signal,
                 before.secondary_mw,

@@ -32,6 +32,7 @@ from gridflock.agents.protocol import (
 from gridflock.agents.strategy import CentralControl, Feedback, Fleet
 from gridflock.engine.agent import Agent
 from gridflock.engine.clock import HOUR_MS, Moment
+from gridflock.engine.errors import RunError
 from gridflock.engine.host import Host
 from gridflock.engine.messages import Message
 from gridflock.engine.parameters import Duration, Parameters, parameter, to_ms
@@ -164,12 +165,14 @@ class Vpp(Agent):
         baseline_kw = plan.content.milliwatts / 1e6
         desk.commitment.declare(plan.about, baseline_kw)
         by_period_kw = baseline_kw.reshape(-1, calendar.period_minutes)
-        capacity = desk.central.capacity(by_period_kw, plan.content.description)
-        fixed_kw = desk.fleet.reserve_kw
-        reserve_kw = np.zeros(len(by_period_kw))
-        if capacity is not None:
-            wanted_kw = capacity.offer_kw if fixed_kw is None else np.full(len(reserve_kw), fixed_kw)
-            reserve_kw = np.minimum(wanted_kw, capacity.limit_kw)
+        fixed_kw, reserve_kw = desk.fleet.reserve_kw, np.zeros(len(by_period_kw))
+        if desk.fleet.strategy.product is not None:
+            capacity = desk.central.capacity(by_period_kw, plan.content.description) or (0.0, np.inf)
+            if any(np.shape(part) not in ((), reserve_kw.shape) for part in capacity):
+                raise RunError(f"the Capacity of fleet {plan.fleet!r} must hold one value per period, or one for all")
+            offer_kw, limit_kw = (reserve_kw + part for part in capacity)
+            wanted_kw = offer_kw if fixed_kw is None else reserve_kw + fixed_kw
+            reserve_kw = np.minimum(wanted_kw, limit_kw)
             simulated = np.array([calendar.simulated_h(period) > 0 for period in calendar.periods_of(plan.about)])
             if (cut := simulated & (reserve_kw < wanted_kw)).any():
                 text = (

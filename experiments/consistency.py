@@ -14,8 +14,10 @@ from gridflock.engine.links import Link
 from gridflock.engine.parameters import Parameters, epoch_ms, format_duration, to_ms
 from gridflock.experiments.tables import LEVELS, FleetTable, Tables
 from gridflock.experiments.validation import Findings, shown, validate
+from gridflock.markets.products import FCR
 
 BASE_LOAD = "base_load"  # the fleet that every household belongs to
+_LONGEST_FCR_STEP = timedelta(seconds=2)
 _MOST_STEPS = 2**30  # devices count their steps in 32 bits
 
 
@@ -100,6 +102,10 @@ def fleets_of(tables: Tables, findings: Findings) -> tuple[Fleet, ...]:
     """The scenario's fleets by name, after the base load."""
     households = tables.households
     fleets = [_fleet(name, table, households.count, findings) for name, table in sorted(tables.fleets.items())]
+    if tables.time.step > _LONGEST_FCR_STEP and any(fleet and fleet.strategy.product is FCR for fleet in fleets):
+        findings.notices.append(
+            "FCR acts within seconds, and steps this long hide what it answers: its figures mean little in this run"
+        )
     if households.base_load_kw != 0:
         parameters = BaseLoadParameters(mean_kw=households.base_load_kw)
         fleets.insert(0, Fleet(BASE_LOAD, households.count, BaseLoad, parameters, Thermostat, Parameters()))

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from gridflock.agents.market_operator import AGGREGATOR
-from gridflock.agents.vpp import STATES
 from gridflock.engine.arrays import FloatArray
 from gridflock.engine.parameters import parse_duration
 from gridflock.experiments.consistency import BASE_LOAD
@@ -24,27 +23,32 @@ def row_hours(results: Results, rows: int) -> FloatArray:
     return np.diff(edges_s) / 3600
 
 
+def _rms(values: FloatArray, hours: FloatArray) -> float:
+    return math.sqrt(np.average(values**2, weights=hours))
+
+
 def _system(results: Results) -> Figures:
-    names = ["frequency_1_hz", "frequency_1_min_hz", "frequency_2_min_hz", "load_kw", "vpp_state"]
-    series = results.table("timeseries", names)
-    hours = row_hours(results, len(series))
-    yield "frequency_1_min_hz", series.frequency_1_min_hz.min()
-    yield "frequency_2_min_hz", series.frequency_2_min_hz.min()
-    yield "frequency_1_max_hz", series.frequency_1_hz.max()
-    yield "frequency_1_rms_mhz", 1000 * math.sqrt(np.average((series.frequency_1_hz - 50) ** 2, weights=hours))
-    yield "peak_load_kw", series.load_kw.max()
-    yield "energy_kwh", (energy_kwh := math.fsum(series.load_kw * hours))
+    def column(name: str) -> FloatArray:
+        return results.table("timeseries", [name])[name].to_numpy()
+
+    hours = row_hours(results, len(load_kw := column("load_kw")))
+    yield "frequency_1_min_hz", column("frequency_1_min_hz").min()
+    yield "frequency_2_min_hz", column("frequency_2_min_hz").min()
+    yield "frequency_1_max_hz", column("frequency_1_max_hz").max()
+    yield "frequency_1_rms_mhz", _rms(column("frequency_1_rms_mhz"), hours)
+    yield "peak_load_kw", column("load_max_kw").max()
+    yield "energy_kwh", (energy_kwh := math.fsum(load_kw * hours))
     yield "metered_mwh", energy_kwh * results.scenario["households"]["represents"] / 1000
-    for number, state in enumerate(STATES):
-        yield f"vpp_{state}_s", round(3600 * hours[series.vpp_state == number].sum(), 3)
+    for state in ("emergency", "restoration"):
+        yield f"vpp_{state}_s", round(3600 * math.fsum(hours * column(f"vpp_{state}_share")), 3)
 
 
 def _fleet(results: Results, name: str) -> Figures:
-    columns = ("power_kw", "target_kw", "reserve_kw", "ordered_kw", "error_kw")
-    power, target, reserve, ordered, error = results.table("timeseries", [f"{name}.{c}" for c in columns]).to_numpy().T
+    columns = ("power_kw", "rmse_kw", "reserve_kw", "ordered_kw", "error_kw")
+    power, rmse, reserve, ordered, error = results.table("timeseries", [f"{name}.{c}" for c in columns]).to_numpy().T
     hours = row_hours(results, len(power))
     yield "energy_kwh", math.fsum(power * hours)
-    yield "rmse_kw", math.sqrt(np.average((power - target) ** 2, weights=hours))
+    yield "rmse_kw", _rms(rmse, hours)
     if (held := reserve > 0).any():
         yield "reserve_kw", np.average(reserve, weights=hours)
         yield "reserve_error_percent", 100 * np.sum((error * hours)[held]) / np.sum(reserve * hours)
@@ -91,26 +95,8 @@ def fleet_names(results: Results) -> list[str]:
     ]
 
 
-def measure(results: Results) -> tuple[dict[str, float], list[str]]:
-    """The metrics that are defined for this run, and what its reader must be warned of."""
+def measure(results: Results) -> dict[str, float]:
+    """The metrics that are defined for this run."""
     figures = [*_system(results), *_network(results), *_money(results), *_traffic(results)]
     figures += [(f"{name}.{key}", value) for name in fleet_names(results) for key, value in _fleet(results, name)]
-    metrics = {name: value if type(value) is int else float(value) for name, value in figures if math.isfinite(value)}
-    warnings = []
-    if failed := metrics.get("power_flows_not_converged"):
-        warnings.append(
-            f"{failed:,} of {metrics['power_flows']:,} power flows did not converge, and have no values; "
-            "the network probably cannot carry this many households"
-        )
-    if metrics.get("loading_max_percent", 0) > 100:
-        warnings.append(f"a line or transformer is loaded to {metrics['loading_max_percent']:,.0f} %")
-    if metrics.get("vm_min_pu", 1) < 0.9 or metrics.get("vm_max_pu", 1) > 1.1:
-        warnings.append(
-            f"voltages reach from {metrics['vm_min_pu']:.3f} to {metrics['vm_max_pu']:.3f} pu, beyond ±10 %"
-        )
-    logged = list(dict.fromkeys(results.log.text[results.log.kind == "warning"]))
-    return metrics, [
-        *warnings,
-        *logged[:5],
-        *([f"{len(logged) - 5} more warnings are in log.parquet"] * (len(logged) > 5)),
-    ]
+    return {name: value if type(value) is int else float(value) for name, value in figures if math.isfinite(value)}

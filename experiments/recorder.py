@@ -11,12 +11,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gridflock.agents import tso, vpp
-from gridflock.engine.arrays import FloatArray
+from gridflock.engine.arrays import FloatArray, IntArray
 from gridflock.engine.clock import Clock
 from gridflock.engine.errors import RunError
 from gridflock.engine.records import Records, Row
 from gridflock.experiments.assembly import TSO, VPP
 from gridflock.experiments.folder import PARTS, TABLES, part_files, writing
+from gridflock.grid.frequency import NOMINAL_HZ
 
 _TIME = pa.timestamp("ms", tz="UTC")
 _TYPES = {"f": pa.float64(), "i": pa.int64(), "s": pa.string(), "b": pa.bool_(), "l": pa.list_(pa.float64())}
@@ -57,6 +58,16 @@ def _over_blocks(rows: Sequence[Row]) -> list[Row]:
     return [(*key, *t[:3], t[3] / t[0], t[4] / t[0]) for key, t in sorted(totals.items())]
 
 
+def _over_rows(name: str, values: FloatArray, starts: IntArray) -> FloatArray:
+    """A column's steps as rows: the extremes or the root mean squares where its name says so, and else the means."""
+    if name.endswith("_min_hz"):
+        return np.minimum.reduceat(values, starts)
+    if name.endswith(("_max_hz", "_max_kw", "_state")):
+        return np.maximum.reduceat(values, starts)
+    power = 2 if name.endswith(("_rms_mhz", ".rmse_kw")) else 1
+    return (np.add.reduceat(values**power, starts) / np.diff(starts, append=len(values))) ** (1 / power)
+
+
 def _feed(digest: Any, column: pa.Array) -> None:
     """Hash a column's values in a way that does not depend on where the table was cut into parts."""
     if pa.types.is_string(column.type):
@@ -67,14 +78,14 @@ def _feed(digest: Any, column: pa.Array) -> None:
 
 
 class Recorder:
-    """Rows of the time series are means over `row_ticks`, except the lowest frequencies and the VPP's highest state."""
+    """Each row of the time series stands for `row_ticks` steps."""
 
     def __init__(self, folder: Path, clock: Clock, fleets: Sequence[str], row_ticks: int) -> None:
         self.folder, self.clock, self.row_ticks = folder, clock, row_ticks
         per_fleet = [f"{fleet}.{column}" for fleet in fleets for column in tso.FLEET_TRACE]
         self.columns = [*tso.SYSTEM_TRACE, *per_fleet, *vpp.TRACE]
         self._fleets = fleets
-        names = [*self.columns, *(f"{fleet}.error_kw" for fleet in fleets)]
+        names = self._with_derived(np.zeros((0, len(self.columns))))
         self.schemas = {table: _schema(columns) for table, columns in _COLUMNS.items()} | {"messages": _MESSAGES}
         self.schemas["timeseries"] = pa.schema([("time", _TIME), *((name, pa.float64()) for name in names)])
         self.latest: dict[str, float] = {}
@@ -119,18 +130,22 @@ class Recorder:
         for key, totals in records.traffic.items():
             self._counts.count(*key, *totals)
 
-    def _timeseries(self, trace: FloatArray) -> pa.Table:
+    def _with_derived(self, trace: FloatArray) -> dict[str, FloatArray]:
+        """The agents' columns, and those that keep the metrics independent of the length of a row."""
         columns = dict(zip(self.columns, np.ascontiguousarray(trace.T), strict=True))
+        columns["frequency_1_rms_mhz"] = 1000 * np.abs(columns["frequency_1_hz"] - NOMINAL_HZ)
+        columns["load_max_kw"] = columns["load_kw"]
+        for state in (vpp.EMERGENCY, vpp.RESTORATION):
+            columns[f"vpp_{vpp.STATES[state]}_share"] = (columns["vpp_state"] == state).astype(float)
         for fleet in self._fleets:
-            columns[f"{fleet}.error_kw"] = np.abs(columns[f"{fleet}.power_kw"] - columns[f"{fleet}.target_kw"])
-        starts = np.arange(0, len(trace), self.row_ticks)
+            error_kw = np.abs(columns[f"{fleet}.power_kw"] - columns[f"{fleet}.target_kw"])
+            columns[f"{fleet}.error_kw"] = columns[f"{fleet}.rmse_kw"] = error_kw
+        return columns
+
+    def _timeseries(self, trace: FloatArray) -> pa.Table:
+        starts, columns = np.arange(0, len(trace), self.row_ticks), self._with_derived(trace)
         if self.row_ticks > 1:
-            lengths = np.diff(starts, append=len(trace))
-            for name, values in columns.items():
-                extreme = np.minimum if name.endswith("_min_hz") else np.maximum if name in vpp.TRACE else None
-                columns[name] = (
-                    extreme.reduceat(values, starts) if extreme else np.add.reduceat(values, starts) / lengths
-                )
+            columns = {name: _over_rows(name, values, starts) for name, values in columns.items()}
         times_ms = self.clock.start_ms + (self._tick + starts) * self.clock.step_ms
         return pa.table([pa.array(times_ms, _TIME), *columns.values()], schema=self.schemas["timeseries"])
 

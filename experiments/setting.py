@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from gridflock.agents.device import Surroundings
 from gridflock.agents.market_operator import Prices
 from gridflock.engine.clock import to_datetime
@@ -61,11 +63,24 @@ def _read_inputs(tables: Tables, calendar: Calendar, findings: Findings) -> dict
     return loaded
 
 
-def _remark_on_unused(tables: Tables, loaded: Mapping[str, "Loaded"], findings: Findings) -> None:
+def _varies_within(series: Series, period_ms: int) -> bool:
+    changes_ms = series.start_ms + series.step_ms * (1 + np.flatnonzero(np.diff(series.values)))
+    return len(np.unique(changes_ms % period_ms)) > 1
+
+
+def _remark_on_inputs(tables: Tables, period_ms: int, loaded: Mapping[str, "Loaded"], findings: Findings) -> None:
     if "weather" in loaded and "irradiance_w_m2" not in loaded["weather"].series:
         findings.notices.append("inputs.weather has no irradiance, so PV runs on the synthetic one")
     if "ev_sessions" in loaded:
         findings.notices.append("inputs.ev_sessions is read and checked, but no built-in device uses it")
+    for key in ("day_ahead_price", "balancing_price", "reserve_price"):
+        if key in loaded and _varies_within(loaded[key].series["price"], period_ms):
+            findings.notices.append(f"inputs.{key} is averaged over each period; a shorter markets.period keeps it")
+    if tables.markets and "balancing_price" in loaded and "day_ahead_price" not in loaded:
+        findings.notices.append(
+            "inputs.balancing_price is compared with synthetic day-ahead prices, so the direction of regulation is "
+            "arbitrary; add the day_ahead_price of the same days"
+        )
     if tables.markets is None:
         unused = [key for key in ("balancing_price", "reserve_price") if key in loaded]
         findings.notices += [f"inputs.{key} has no effect without a [markets] table" for key in unused]
@@ -94,7 +109,7 @@ def prepare(source: Source, overrides: Mapping[str, Any] | None = None) -> Setti
     loaded = _read_inputs(tables, calendar, findings)
     if findings.problems:
         raise InputError(findings.problems)
-    _remark_on_unused(tables, loaded, findings)
+    _remark_on_inputs(tables, calendar.period_ms, loaded, findings)
     files |= {key: (getattr(tables.inputs, key).path, one.sha256) for key, one in loaded.items()}
 
     def series(key: str, name: str) -> Series | None:

@@ -22,6 +22,7 @@ from gridflock.engine.clock import to_datetime
 from gridflock.engine.errors import InputError, Problem, RunError
 from gridflock.engine.parameters import parse_duration
 from gridflock.experiments import folder as files
+from gridflock.experiments.cautions import cautions
 from gridflock.experiments.consistency import BASE_LOAD
 from gridflock.experiments.driver import Driver
 from gridflock.experiments.hosting import Hosting, Hosts
@@ -210,7 +211,8 @@ class Simulation:
             }
             summary["timing"] = {"setup_s": round(self._setup_s, 4), "simulate_s": round(driver.simulate_s, 4)}
             results = Results(self.folder, summary)
-            summary["metrics"], summary["warnings"] = measure(results)
+            summary["metrics"] = metrics = measure(results)
+            summary["warnings"] = cautions(results, metrics)
             files.write_summary(self.folder, summary)
             results._keep = self._temporary
             self._results = _wrap_up(results, report)

@@ -91,8 +91,9 @@ class SystemState(NamedTuple):
     tie_mw: float  # from area 1 to area 2
     secondary_mw: float  # what area 1's controller asks for
     control_error_mw: float  # area 1's ACE
-    lowest_1_hz: float  # lowest deviations within the step that led here
+    lowest_1_hz: float  # extreme deviations within the step that led here
     lowest_2_hz: float
+    highest_1_hz: float
 
 
 def discretise(inertia_s: float, tie_mw_rad: float, substep_s: float) -> FloatArray:
@@ -135,11 +136,11 @@ def _advance(
     secondary_share: float,
     ordered_mw: float,
     recorded_hz: float,
-) -> tuple[float, float, float, float, float, float, float]:
+) -> tuple[float, ...]:
     now = np.empty(_STATES + 4)
     now[_STATES + 2], now[_STATES + 3] = load_1_mw, load_2_mw
     replayed = not math.isnan(recorded_hz)
-    lowest_1 = lowest_2 = math.inf
+    lowest_1, lowest_2, highest_1 = math.inf, math.inf, -math.inf
     for _ in range(substeps):
         if replayed:
             state[0] = state[4] = recorded_hz
@@ -168,9 +169,10 @@ def _advance(
             state[_TIE] = generated - load_1_mw - DAMPING_MW_HZ[0] * recorded_hz
             integral[1] = 0.0
         lowest_1, lowest_2 = min(lowest_1, state[0]), min(lowest_2, state[4])
+        highest_1 = max(highest_1, state[0])
     error, wanted = _secondary(state, integral, 0)
     secondary = min(max(wanted, -SECONDARY_MW[0]), SECONDARY_MW[0]) if secondary_on else 0.0
-    return state[0], state[4], state[_TIE], secondary, error, lowest_1, lowest_2
+    return state[0], state[4], state[_TIE], secondary, error, lowest_1, lowest_2, highest_1
 
 
 class TwoAreaSystem:

@@ -111,7 +111,7 @@ def _survey(
 class Thermostatic(Device):
     """A strategy steers these through `request` (ON or OFF, for the next step) and `shift_c` (added to both limits).
 
-    Write to them in place. A request has no effect on a device that is locked or outside its limits. Subclasses need
+    A request has no effect on a device that is locked or outside its limits. Subclasses need
     `comfort_margin_k` among their parameters, and call `start` once they have filled in the physical columns.
     """
 
@@ -129,8 +129,8 @@ class Thermostatic(Device):
         self.low_c, self.high_c = reals[_LOW], reals[_HIGH]  # the owner's limits
         self.low_c[:], self.high_c[:] = self.temperature_c - band_k / 2, self.temperature_c + band_k / 2
         self.on = bytes_[IS_ON].view(bool)
-        self.request = bytes_[_REQUEST]
-        self.shift_c = reals[_SHIFT]
+        self._request = bytes_[_REQUEST]
+        self._shift_c = reals[_SHIFT]
         self.free_at = wholes[_FREE_AT]  # the first step in which it may switch again
         self.free_at[:] = _LONG_AGO
         self.lockout_steps = wholes[_LOCKOUT_OFF : _LOCKOUT_ON + 1].T  # after switching off, and on
@@ -140,6 +140,24 @@ class Thermostatic(Device):
         self._pull = reals[PULL]  # the share of the way there that one step covers
         self._goal_c = reals[GOAL]
         self._limit_c = reals[_LIMIT]  # the limit that it is heading for
+
+    @property
+    def request(self) -> IntArray:
+        """ON or OFF for the next step, or 0."""
+        return self._request
+
+    @request.setter
+    def request(self, values: IntArray) -> None:
+        self._request[:] = values
+
+    @property
+    def shift_c(self) -> FloatArray:
+        """Added to both of the owner's limits."""
+        return self._shift_c
+
+    @shift_c.setter
+    def shift_c(self, values: FloatArray) -> None:
+        self._shift_c[:] = values
 
     def set_lockouts(self, off_s: FloatArray | float, on_s: FloatArray | float) -> None:
         """Set how long a device must stay off, and on, rounded up to whole steps."""

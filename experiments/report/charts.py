@@ -12,10 +12,18 @@ from gridflock.agents.vpp import STATES
 from gridflock.engine.parameters import parse_duration
 from gridflock.experiments.report import drawing as draw
 from gridflock.experiments.report.drawing import BLUE, GREEN, GREY, INK, ORANGE, RED, Chart
-from gridflock.experiments.report.story import responses_mw
+from gridflock.experiments.report.story import events, responses_mw
 from gridflock.experiments.results import Results
 
-_SYSTEM = ["frequency_1_hz", "frequency_2_hz", "frequency_1_min_hz", "secondary_mw", "balancing_mw", "disturbance_mw"]
+_SYSTEM = [
+    "frequency_1_hz",
+    "frequency_2_hz",
+    "frequency_1_min_hz",
+    "frequency_1_max_hz",
+    "secondary_mw",
+    "balancing_mw",
+    "disturbance_mw",
+]
 
 
 def _finish(axes: list[Axes], results: Results, most_ticks: int = 9) -> None:
@@ -24,8 +32,12 @@ def _finish(axes: list[Axes], results: Results, most_ticks: int = 9) -> None:
     draw.time_axis(axes[-1], results.scenario["time"]["timezone"], most_ticks)
 
 
+def _all_in_area_1(results: Results) -> bool:
+    return all(event["area"] == 1 for _, event in events(results))
+
+
 def _frequency(axes: Axes, series: pd.DataFrame) -> None:
-    draw.band(axes, series.time, series.frequency_1_min_hz, series.frequency_1_hz, "range in area 1", BLUE, 0.4)
+    draw.band(axes, series.time, series.frequency_1_min_hz, series.frequency_1_max_hz, "range in area 1", BLUE, 0.4)
     draw.line(axes, series.time, series.frequency_1_hz, "area 1", BLUE)
     draw.line(axes, series.time, series.frequency_2_hz, "area 2", GREY, linewidth=0.8)
     axes.set(title="Frequency", ylabel="Hz")
@@ -44,7 +56,7 @@ def system_chart(results: Results) -> Chart:
         ("balancing_mw", "balancing", RED),
         ("disturbance_mw", "power lost", INK),
     ):
-        if column == "tie_mw" or series[column].any():
+        if column == "tie_mw" or (series[column].any() and (column != "disturbance_mw" or _all_in_area_1(results))):
             draw.line(reserves, series.time, series[column], label, colour)
     reserves.set(title="Reserves of area 1", ylabel="MW")
     _finish([frequency, reserves], results)
@@ -54,24 +66,27 @@ def system_chart(results: Results) -> Chart:
 
 
 def event_chart(results: Results, at: datetime) -> Chart:
-    """The first minute and the first hour of a disturbance."""
-    step = max(parse_duration(results.scenario["output"]["every"]), timedelta(seconds=1))
-    spans = {"The first moments": 60 * step, "The recovery": max(timedelta(hours=1), 180 * step)}
-    figure, axes = draw.panels([1.9, 2.4], 2, width_ratios=[2, 3])
+    """The first hour of a disturbance, and its first minute if the rows are short enough to show that."""
+    row = parse_duration(results.scenario["output"]["every"])
+    spans = {"The first minute": timedelta(minutes=1)} if row <= timedelta(seconds=5) else {}
+    spans["The recovery"] = max(timedelta(hours=1), 16 * row)
+    figure, axes = draw.panels([1.9, 2.4], len(spans), width_ratios=[2, 3][: len(spans)], squeeze=False)
     for (title, span), (frequency, power) in zip(spans.items(), axes.T, strict=True):
         window = [("time", ">=", at - span / 8), ("time", "<=", at + span)]
         series = results.table("timeseries", filters=window)
         _frequency(frequency, series)
         frequency.set(title=title)
         responses = responses_mw(results, series)
-        first = span == min(spans.values())
+        first = title != "The recovery"
         for (name, (asked_mw, mw)), colour in zip(responses.items(), cycle(draw.PALETTE)):
             if first and not asked_mw.any():
                 continue
             draw.line(power, series.time, asked_mw, "", colour, linewidth=0.7, linestyle=":", label=None)
             draw.line(power, series.time, mw, draw.short(name), colour)
         if not first:
-            draw.line(power, series.time, series.disturbance_mw, "power lost", INK, linewidth=0.8, linestyle="--")
+            largest_mw = max((mw.abs().max() for _, mw in responses.values()), default=np.inf)
+            if series.disturbance_mw.abs().max() < 5 * largest_mw:  # or it would flatten the fleets' lines
+                draw.line(power, series.time, series.disturbance_mw, "power lost", INK, linewidth=0.8, linestyle="--")
             draw.legend(frequency)
         power.set(ylabel="MW below baseline" if responses else "MW")
         _finish([power], results, 5 if first else 8)

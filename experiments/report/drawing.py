@@ -20,7 +20,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e0
 GREY, INK = "#8a8f98", "#1d2430"
 PALETTE = (BLUE, GREEN, RED, ORANGE, PURPLE, SKY)
 WIDTH_IN = 10.5
-_POINTS = 1440
+_POINTS, _MOST_STEPS = 1440, 300
 _STYLE: dict[Any, Any] = {
     "font.size": 9.5,
     "text.parse_math": False,  # a fleet's name is text, whatever it holds
@@ -83,23 +83,24 @@ def _thinned(times: pd.Series, values: Any, how: np.ufunc) -> tuple[Any, Any]:
     reduced = how.reduceat(np.asarray(values, dtype=float), starts)
     if how is np.add:
         reduced /= np.diff(starts, append=len(times))
-    return times.iloc[starts].dt.tz_localize(None).to_numpy(), reduced
+    x = times.iloc[starts].dt.tz_localize(None).to_numpy()
+    if len(x) > 1 and len(times) <= _MOST_STEPS and x[1] - x[0] >= np.timedelta64(1, "m"):  # a row holds to the next
+        return np.append(x, x[-1] + (x[1] - x[0])).repeat(2)[1:-1], reduced.repeat(2)
+    return x, reduced
 
 
 def line(
     axes: Axes, times: pd.Series, values: Any, name: str, colour: str, how: np.ufunc = np.add, **style: Any
 ) -> None:
-    """Draw a series, thinned to its means (or with `how` to its extremes) if it is long."""
+    """Draw a series: thinned to its means (or with `how` to its extremes) if it is long, as steps if it is coarse."""
     style = {"marker": "o" * (len(times) == 1), "label": f" {name}"} | style
     axes.plot(*_thinned(times, values, how), color=colour, **style)
 
 
 def band(axes: Axes, times: pd.Series, low: Any, high: Any, label: str, colour: str, alpha: float = 0.25) -> None:
     """Shade between two series. Thinning keeps every extreme."""
-    x, lowest = _thinned(times, low, np.fmin)
-    axes.fill_between(
-        x, lowest, _thinned(times, high, np.fmax)[1], label=f" {label}", color=colour, alpha=alpha, lw=0.8
-    )
+    (x, lowest), (_, highest) = _thinned(times, low, np.fmin), _thinned(times, high, np.fmax)
+    axes.fill_between(x, lowest, highest, label=f" {label}", color=colour, alpha=alpha, lw=0.8)
 
 
 def legend(axes: Axes) -> None:

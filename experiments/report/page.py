@@ -26,10 +26,8 @@ def _tiles(results: Results) -> Iterator[tuple[str, str]]:
     if "loading_max_percent" in metrics:
         yield f"{metrics['loading_max_percent']:.0f} %", "highest loading"
     if "aggregator_eur" in metrics:
-        sales = sum(
-            eur for item, eur in _money(results) if item.endswith(("capacity", "aFRR energy", "Balancing energy"))
-        )
-        yield f"{sales:,.0f} EUR", "earned with reserves and balancing"
+        net_eur = metrics["aggregator_eur"] - metrics.get("aggregator_day_ahead_energy_eur", 0.0)
+        yield f"{_number(net_eur)} EUR", "from reserves and balancing, less imbalance"
 
 
 def _money(results: Results) -> list[tuple[str, float]]:

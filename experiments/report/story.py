@@ -7,16 +7,17 @@ from zoneinfo import ZoneInfo
 
 import pandas as pd
 
-from gridflock.engine.parameters import parse_duration
+from gridflock.engine.parameters import format_duration, parse_duration
 from gridflock.experiments.results import Results
 
 _MINUTE, _AFTERMATH = timedelta(minutes=1), timedelta(hours=1)
 _UNITS = {"d": "day", "h": "hour", "min": "minute", "s": "second", "ms": "millisecond"}
+_NOTABLE_SHARE = 0.08  # of its reserve; a fleet that is asked for less has no part in the story
 _LONGEST_TIMELINE = 16
 _STATES = {
     "normal": "The VPP is back to normal.",
     "emergency": "The VPP declares an emergency, as frequency has left its band.",
-    "restoration": "The VPP enters restoration, and delivers its accepted balancing bid.",
+    "restoration": "The VPP enters restoration, as its balancing bid is called on.",
 }
 
 
@@ -88,20 +89,23 @@ def _aftermath(results: Results, at: datetime, sign: int) -> Iterator[Entry]:
     if not len(series):
         return
     if results.scenario["frequency"]["model"] != "none" and "frequency" not in results.scenario["inputs"]:
-        hz = series.frequency_1_min_hz if sign > 0 else series.frequency_1_hz
+        hz = series.frequency_1_min_hz if sign > 0 else series.frequency_1_max_hz
         peak = (-sign * hz).idxmax()
         yield Entry(
             series.time[peak], f"Frequency in area 1 {'bottoms out' if sign > 0 else 'peaks'} at {hz[peak]:.3f} Hz."
         )
+    row = parse_duration(results.scenario["output"]["every"])
+    rows = max(_MINUTE // row, 1)
+    window, scale = _in_words(format_duration(rows * row)), results.scenario["households"]["represents"] / 1000
     for name, both_mw in responses_mw(results, series).items():
-        ahead = pd.api.indexers.FixedForwardWindowIndexer(
-            window_size=int((series.time < series.time[0] + _MINUTE).sum())
-        )
+        ahead = pd.api.indexers.FixedForwardWindowIndexer(window_size=rows)
         asked_mw, mw = (sign * column.rolling(ahead, min_periods=1).mean() for column in both_mw)
-        if asked_mw.max() > 0:
+        if asked_mw.max() > _NOTABLE_SHARE * scale * series[f"{name}.reserve_kw"].max():
             k = (asked_mw >= 0.9 * asked_mw.max()).idxmax()
-            sizes = f"by {mw[k]:,.1f} MW over the next minute; {asked_mw[k]:,.1f} MW are asked of it"
-            yield Entry(series.time[k], f"Fleet “{name}” {'lowers' if sign > 0 else 'raises'} its load {sizes}.")
+            unit, factor = ("MW", 1) if asked_mw[k] >= 1 else ("kW", 1000)
+            change = f"{'lowers' if sign * mw[k] >= 0 else 'raises'} its load by {factor * abs(mw[k]):,.1f} {unit}"
+            asked = f"{factor * asked_mw[k]:,.1f} {unit} {'less' if sign > 0 else 'more'}"
+            yield Entry(series.time[k], f"Fleet “{name}” {change} over {window}, when asked for {asked}.")
 
 
 def timeline(results: Results) -> tuple[list[Entry], int]:

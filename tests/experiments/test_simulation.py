@@ -52,13 +52,56 @@ def test_a_temporary_folder_lasts_as_long_as_its_results():
     assert not folder.exists()
 
 
-def test_coarser_rows_are_means_and_keep_the_energy_and_the_nadir():
-    fine, coarse = run(), run(output__every="7min")
+def test_coarser_rows_are_means_and_keep_the_metrics():
+    events = [{"at": "1min", "kind": "generation-loss", "mw": 600}]
+    fine, coarse = run(events=events), run(events=events, output__every="7min")
     assert coarse.timeseries.load_kw.tolist() == pytest.approx(
         [fine.timeseries.load_kw[:420].mean(), fine.timeseries.load_kw[420:].mean()]
     )
-    for name in ("energy_kwh", "frequency_1_min_hz", "f.reserve_error_percent"):
-        assert coarse.metrics[name] == pytest.approx(fine.metrics[name], rel=1e-12)
+    assert coarse.metrics == pytest.approx(fine.metrics, rel=1e-9)
+    assert fine.metrics["vpp_emergency_s"] > 300
+
+
+def test_the_highest_frequency_is_kept_although_it_falls_between_steps():
+    events = [{"at": "1min", "kind": "load-loss", "mw": 600}]
+    peaks = [
+        run(events=events, time__step=step, frequency__noise_mw=0).metrics["frequency_1_max_hz"]
+        for step in ("1s", "1min")
+    ]
+    assert peaks[1] == pytest.approx(peaks[0], abs=1e-3)
+    assert peaks[0] > 50.2
+
+
+@pytest.mark.parametrize("step", ["2s", "5min", "15min"])
+def test_the_tso_orders_what_was_lost_at_any_step(step):
+    tables = {"time": {"duration": "2h", "step": step}, "households": {"count": 0}, "markets": {}}
+    tables["events"] = [{"at": "15min", "kind": "generation-loss", "mw": 600}]
+    ordered_mw = gridflock.run(tables, workers=0).timeseries.balancing_mw
+    assert [ordered_mw.min(), ordered_mw.max(), ordered_mw.iloc[-1]] == pytest.approx([0, 600, 600], abs=30)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "where", "text"),
+    [
+        ({"events": [{"at": "0s", "kind": "generation-loss", "area": 2, "mw": 30_000}]}, "warnings", "protection"),
+        ({"households.represents": 1e5}, "warnings", "more than all of area 1"),
+        ({"fleets.t.strategy": "priority-list", "links.loss": 1}, "warnings", "fleet t misses its target"),
+        ({"time.step": "1min"}, "notices", "FCR acts within seconds"),
+    ],
+)
+def test_figures_that_mean_little_are_said_to(overrides, where, text):
+    assert text in " ".join(gridflock.run(SMALL, overrides=overrides, workers=0).summary[where])
+    assert run().summary[where] == []
+
+
+def test_prices_that_are_averaged_or_lack_their_partner_are_remarked_on(tmp_path):
+    rows = [f"2024-01-17T{k // 4:02}:{k % 4 * 15:02}:00Z,{10 + k % 4}" for k in range(96)]
+    (tmp_path / "p.csv").write_text("\n".join(["time,price (EUR/MWh)", *rows]))
+    tables = SMALL | {"markets": {}, "inputs": {"balancing_price": tmp_path / "p.csv"}}
+    hourly, quarterly = (" ".join(prepare(tables, {"markets.period": period}).notices) for period in ("1h", "15min"))
+    assert "is averaged over each period" in hourly
+    assert "is averaged" not in quarterly
+    assert "synthetic day-ahead prices" in quarterly
 
 
 def test_adding_a_fleet_or_cutting_blocks_changes_no_devices_draws():

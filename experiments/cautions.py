@@ -1,0 +1,46 @@
+"""What the reader of a run's results must be warned of."""
+
+from collections.abc import Iterator, Mapping
+
+from gridflock.experiments.results import Results
+from gridflock.grid.frequency import RATING_MW
+
+_FAILED_PERCENT = 30
+_MOST_LOGGED = 5
+
+
+def _network(metrics: Mapping[str, float]) -> Iterator[str]:
+    if failed := metrics.get("power_flows_not_converged"):
+        yield (
+            f"{failed:,} of {metrics['power_flows']:,} power flows did not converge, and have no values; "
+            "the network probably cannot carry this many households"
+        )
+    if metrics.get("loading_max_percent", 0) > 100:
+        yield f"a line or transformer is loaded to {metrics['loading_max_percent']:,.0f} %"
+    if metrics.get("vm_min_pu", 1) < 0.9 or metrics.get("vm_max_pu", 1) > 1.1:
+        yield f"voltages reach from {metrics['vm_min_pu']:.3f} to {metrics['vm_max_pu']:.3f} pu, beyond ±10 %"
+
+
+def _system(results: Results, metrics: Mapping[str, float]) -> Iterator[str]:
+    if results.scenario["frequency"]["model"] == "none" or "frequency" in results.scenario["inputs"]:
+        return
+    lowest, highest = min(metrics["frequency_1_min_hz"], metrics["frequency_2_min_hz"]), metrics["frequency_1_max_hz"]
+    if lowest < 49 or highest > 51:
+        yield f"frequency reaches from {lowest:.2f} to {highest:.2f} Hz; protection, which is not modelled, would act"
+    if (peak_mw := metrics["peak_load_kw"] * results.scenario["households"]["represents"] / 1000) > RATING_MW[0]:
+        yield f"the households stand for up to {peak_mw:,.0f} MW, more than all of area 1 ({RATING_MW[0]:,.0f} MW)"
+
+
+def _fleets(results: Results, metrics: Mapping[str, float]) -> Iterator[str]:
+    for name in results.summary["fleets"]:
+        for key, promise in (("reserve", "its reserve"), ("balancing", "the balancing power ordered")):
+            if (error := metrics.get(f"{name}.{key}_error_percent", 0)) > _FAILED_PERCENT:
+                yield f"fleet {name} misses its target by {error:,.0f} % of {promise}"
+
+
+def cautions(results: Results, metrics: Mapping[str, float]) -> list[str]:
+    """Sentences for the summary and the top of the report."""
+    logged = list(dict.fromkeys(results.log.text[results.log.kind == "warning"]))
+    if len(logged) > _MOST_LOGGED:
+        logged[_MOST_LOGGED:] = [f"{len(logged) - _MOST_LOGGED} more warnings are in log.parquet"]
+    return [*_network(metrics), *_system(results, metrics), *_fleets(results, metrics), *logged]
