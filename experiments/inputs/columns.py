@@ -15,7 +15,7 @@ _HEADINGS = {
     "regulation": (r"signal|\breg ?[ad]?\b|set ?point|soll|\bagc\b|\bace\b|activat", r"price|capacity"),
     "price": (
         r"pri[cjx]|preis|pris|hinta|precio|prezzo|lmp|\brrp\b|\beur\b|[€£$]",
-        r"volume|menge|quantity|^(?!.*(eur|[€£$/])).*\bmwh?\b",
+        r"volume|menge|quantity|^(?!.*(eur|[€£$/]|pri[cjx]|preis|pris|hinta|precio|prezzo|\bper\b)).*\bmwh?\b",
     ),
     "weather": (
         r"temp|dry.?bulb|\bt ?2 ?m\b|\btair\b|lämpötila|° ?[cf]\b",
@@ -68,6 +68,12 @@ def choose_column(kind: str, table: Table, given: str | int | None, times: set[i
         found = like_mains or named or found
     if not found:
         raise refuse("column", f"{table.name} has no column of numbers; its columns are {listing(table.names)}")
+    if len(possible) == 1 and re.search(_HEADINGS[kind][1], words(table.names[found[0]])):
+        raise refuse(
+            "column",
+            f'the only column of numbers in {table.name}, "{table.names[found[0]]}", seems by its heading to hold '
+            "another quantity; give another file, or name this column to read it all the same",
+        )
     if len(found) > 1 or re.search(_HEADINGS[kind][1], words(table.names[found[0]])):
         titles = listing(table.names[i] for i in possible)
         raise refuse("column", f"say which column of {table.name} to read: {titles}")

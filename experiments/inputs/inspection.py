@@ -39,6 +39,8 @@ def _series(kind: str, spec: InputFile, findings: Findings) -> dict[str, Any]:
     }
     if kind == "frequency":
         facts["nominal_hz"] = nominal_hz(read.main.values, read.main.unit) or None
+    elif kind == "price":
+        quantities.remark_on_price_level(read, spec, findings)
     elif kind == "load":
         power = quantities.power_kw(read, spec, findings)
         facts["mean_kw"] = float(np.average(power.values, weights=power.length_ms))

@@ -12,6 +12,7 @@ from gridflock.experiments.inputs.columns import choose_column, fitting, value_c
 from gridflock.experiments.inputs.dates import Written
 from gridflock.experiments.inputs.findings import (
     DAY_MS,
+    HOUR_MS,
     SECOND_MS,
     Findings,
     counted,
@@ -40,6 +41,17 @@ from gridflock.experiments.inputs.units import Unit, choices, unit_by_size, unit
 from gridflock.experiments.inputs.zones import NO_TIME
 
 _SENTINELS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999)
+# Marks that could be values: for each kind, the marks and the range that all other values must keep to.
+_SMALL_SENTINELS = {
+    "weather": (((-99, -99.9, -99.99, -88, -88.8), -70, np.inf), ((99, 99.9, 99.99), -np.inf, 70)),
+    "irradiance": (((-99, -99.9, -99.99), -50, np.inf),),
+    "load": (((-1, -9, -9.9, -9.99, -99, -99.9, -99.99), 0, np.inf),),
+    "ev": (((-1, -9, -9.9, -9.99, -99, -99.9, -99.99), 0, np.inf),),
+}
+# ERA5's ssrd is summed over the hour before its stamp, while the temperature beside it is that of the instant.
+_LAGGING = re.compile(
+    r"\bssrd\b|surface solar radiation downward|\b(preceding|previous|past|last) (hour|step|interval)"
+)
 _POSSIBLE = {"weather": (-90, 60), "irradiance": (-50, 1800)}
 _MOST_DEVIATION_HZ = 5
 _ROWS_PER_CONFLICT = 100
@@ -119,6 +131,9 @@ def read_series(kind: str, spec: InputFile, findings: Findings, needs_zone: bool
         calendar = "typical year" if timeline.typical_year else "dated"
     elif stamps and not stamps.count:
         calendar = "time of day"
+    if "irradiance" in read:
+        _check_accumulated(read["irradiance"], step_ms, table.name, spec)
+    lags = table.irradiance_lags or ("irradiance" in read and bool(_LAGGING.search(words(read["irradiance"].title))))
     return Measurements(
         table.name,
         time_ms,
@@ -127,9 +142,29 @@ def read_series(kind: str, spec: InputFile, findings: Findings, needs_zone: bool
         calendar,
         read[kind],
         read.get("irradiance"),
-        irradiance_lags=table.irradiance_lags and not timeline.from_ends,
+        irradiance_lags=lags and not timeline.from_ends,
         from_ends=timeline.from_ends,
     )
+
+
+def _check_accumulated(column: Column, step_ms: int, name: str, spec: InputFile) -> None:
+    """ssrd is a sum over one hour in ERA5, however far apart its rows are, and since midnight in ERA5-Land."""
+    if "ssrd" not in words(column.title) or not column.unit.per_interval:
+        return
+    title, changes = f'column "{column.title}" of {name}', np.diff(column.values)
+    if step_ms != HOUR_MS and spec.irradiance_unit is None:
+        raise refuse(
+            "irradiance_unit",
+            f"{title} has steps of {duration_text(step_ms)}; say whether each value is the sum over one hour, "
+            f'"{column.unit.name}/h", or over the step, "{column.unit.name}"',
+        )
+    # Hourly sums are zero at night, while a running sum keeps the day's total.
+    lit = column.values > 0.01 * np.nanmax(column.values, initial=0)
+    if step_ms == HOUR_MS and len(changes) >= 23 and (lit[1:] & (changes == 0)).mean() > 0.1:
+        raise refuse(
+            "irradiance_column",
+            f'{title} keeps its value after sunset, as a sum since midnight does; give hourly differences, or "none"',
+        )
 
 
 def _all_like_mains(cells: list[str]) -> bool:
@@ -193,6 +228,13 @@ def drop_sentinels(values: FloatArray, kind: str, title: str, findings: Findings
         if len(rows) and kind == "price" and sign > 0:  # bids do reach such caps
             findings.note(f"{values[rows[0]]:g} in {title} is read as a price; name it as missing if it marks that")
         elif len(rows):
+            findings.note(f"{values[rows[0]]:g} is read as a missing value in {counted(len(rows), 'row')} of {title}")
+            values[rows] = np.nan
+    for marks, low, high in _SMALL_SENTINELS.get(kind, ()):
+        marked = np.isin(values, marks)
+        others = values[~marked & ~np.isnan(values)] if marked.any() else values[:0]
+        if others.any() and low <= others.min() and others.max() <= high:
+            rows = np.flatnonzero(marked)
             findings.note(f"{values[rows[0]]:g} is read as a missing value in {counted(len(rows), 'row')} of {title}")
             values[rows] = np.nan
 

@@ -13,6 +13,7 @@ from gridflock.experiments.inputs.spec import InputFile
 from gridflock.experiments.inputs.tables import words
 
 _MOST_HOUSEHOLD_KW = 50
+_MOST_MEDIAN_EUR_MWH = 1000
 _MOST_W_M2 = 1800
 _REGISTER = re.compile(r"cumul|kumul|register|reading|stand\b|counter|index|\b1[.-]8[.-]\d")
 
@@ -70,11 +71,25 @@ def price(series: Measurements, spec: InputFile, reserve: bool, findings: Findin
         )
     if unit.currency != "EUR" and spec.exchange_rate is None:
         raise refuse("exchange_rate", f"{title} is in {unit.name}; give the worth of one {unit.currency} in euros")
-    if unit.name.startswith("EUR") and spec.exchange_rate not in (None, 1):
+    if unit.name.startswith(("EUR", "kEUR")) and spec.exchange_rate not in (None, 1):
         raise refuse("exchange_rate", f"{title} is in euros already; leave this option out")
     if unit.name.startswith("ct") and spec.exchange_rate is None:
         findings.note(f"the cents of {title} are taken for euro cents")
+    remark_on_price_level(series, spec, findings)
     return _intervals(series, "price", column, unit.convert(column.values) * (spec.exchange_rate or 1))
+
+
+def remark_on_price_level(series: Measurements, spec: InputFile, findings: Findings) -> None:
+    """Spikes reach thousands of euros, but a median that does so points to a wrong unit."""
+    column, unit = series.main, series.main.unit
+    if unit.per_interval or unit.name.endswith("/MW") or (unit.currency != "EUR" and spec.exchange_rate is None):
+        return
+    median = float(np.nanmedian(column.values)) * unit.scale * (spec.exchange_rate or 1)
+    if median > _MOST_MEDIAN_EUR_MWH:
+        findings.note(
+            f'column "{column.title}" of {series.name} has a median of {median:,.0f} EUR/MWh when it is read as '
+            f"{unit.name}, far more than markets pay; check its unit"
+        )
 
 
 def temperature_c(series: Measurements) -> Intervals:
@@ -94,6 +109,8 @@ def irradiance_w_m2(series: Measurements, findings: Findings) -> Intervals | Non
         )
     read = read[read.values <= _MOST_W_M2]
     findings.note(f'irradiance is that of column "{column.title}"')
+    if series.irradiance_lags:
+        findings.note("each value of irradiance is read as that of the step before its stamp")
     return Intervals(read.time_ms - series.step_ms * series.irradiance_lags, read.length_ms, read.values, read.step_ms)
 
 

@@ -15,12 +15,18 @@ from gridflock.experiments.inputs.numerals import NumberReader, is_missing, prov
 from gridflock.experiments.inputs.shapes import strings
 from gridflock.experiments.inputs.spec import InputFile
 from gridflock.experiments.inputs.stamps import Stamps
-from gridflock.experiments.inputs.tables import NUMBER, TEXT, Batch, Table, plain, words
+from gridflock.experiments.inputs.tables import EMPTY, NUMBER, TEXT, Batch, Table, plain, words
 from gridflock.experiments.inputs.unpacking import check_rows
 
 _ROWS_PER_DAMAGED = 1000
 _FOOTER_ROWS = 6
 _UNIT_HEADING = re.compile(r"\b(units?|einheit|currency|uom|währung|yksikk\w+|enhe[dt])(\)|$| of| type| name)")
+_STATUS_HEADING = re.compile(r"\b(status|state|quality|qualität|qualité|flag|validity|laatu|kvalitet)\b")
+_STATUS_FILLER = {"data", "value", "reading", "read", "meter", "measurement", "code", "of"}
+_NO_VALUE = re.compile(
+    r"(data |value )?(missing|invalid|unavailable|not available)( data| value)?|no (data|value|reading)|error|bad"
+    r"|fault(y)?|failed|offline|fehlt|fehlend|fehler|ungültig|gestört|manquante?|puuttuu|puuttuva|mangler|saknas"
+)
 
 
 def number_reader(table: Table, column: int, spec: InputFile, likely: str | None = None) -> NumberReader:
@@ -137,19 +143,52 @@ class UnitColumns:
     def __init__(self, table: Table) -> None:
         self._names = table.names
         named = (i for i, name in enumerate(table.names) if _UNIT_HEADING.search(words(name)))
-        self.found: dict[int, set[str]] = {i: set() for i in named if table.kinds[i] == TEXT}
+        self.found: dict[int, dict[str, str]] = {i: {} for i in named if table.kinds[i] == TEXT}
 
     def add(self, batch: Batch, counts: BoolArray) -> None:
         for i, found in self.found.items():
             cells = batch.columns[i].filter(counts).cast(pa.string()).fill_null("").unique().to_pylist()
-            found |= {plain(cell) for cell in cells if not is_missing(cell)}
+            found |= {plain(cell): cell.strip() for cell in cells if not is_missing(cell)}
             if len(found) > 1:
                 choices = listing(f"{self._names[i]}={cell}" for cell in sorted(found))
                 raise refuse("select", f"{batch.source.partition(' of ')[2]} mixes units; say which rows: {choices}")
 
     @property
     def texts(self) -> list[str]:
-        return [text for found in self.found.values() for text in found]
+        return [text for found in self.found.values() for text in found.values()]
+
+
+class StatusColumn:
+    """The column that says in words whether a value was measured. Meters write 0 beside "Missing"."""
+
+    def __init__(self, table: Table, column: int) -> None:
+        self._table, self._column, self._count, self._example = table, column, 0, ""
+        own = set(re.findall(r"\w+", words(table.names[column]))) | _STATUS_FILLER
+        found = [
+            i
+            for i, name in enumerate(map(words, table.names))
+            if table.kinds[i] in (TEXT, EMPTY) and i != column and _STATUS_HEADING.search(name)
+            if set(re.findall(r"\w+", _STATUS_HEADING.sub("", name))) <= own
+        ]
+        self.index = min(found, key=lambda i: (i < column, abs(i - column)), default=None)
+
+    def blank(self, values: FloatArray, batch: Batch, counts: BoolArray) -> FloatArray:
+        """The values of the rows that count, without those that their status disowns."""
+        if self.index is None:
+            return values
+        cells = batch.columns[self.index].filter(counts).cast(pa.string()).fill_null("")
+        marks = [cell for cell in cells.unique().to_pylist() if _NO_VALUE.fullmatch(words(cell))]
+        if not marks:
+            return values
+        disowned = pc.is_in(cells, strings(marks)).to_numpy(zero_copy_only=False) & ~np.isnan(values)
+        self._count += int(disowned.sum())
+        self._example = self._example or f'column "{self._table.names[self.index]}" says "{marks[0].strip()}"'
+        return np.where(disowned, np.nan, values)
+
+    def report(self, findings: Findings) -> None:
+        if self._count:
+            title = f'column "{self._table.names[self._column]}" of {self._table.name}'
+            findings.note(f"{title} counts as missing in {counted(self._count, 'row')}, where {self._example}")
 
 
 def stamped(written: Written, stamps: Stamps) -> BoolArray:
@@ -175,9 +214,9 @@ def scan(
     values = {column: bytearray() for column in readers}
     strays, last_date, dotted, interval = Strays(table), 0, False, False
     units = UnitColumns(table)
-    for batch in selected(
-        table, [*readers, *units.found, *(stamps.parts.values() if stamps else ())], select, findings
-    ):
+    statuses = {column: StatusColumn(table, column) for column in readers}
+    beside = [*units.found, *(status.index for status in statuses.values() if status.index is not None)]
+    for batch in selected(table, [*readers, *beside, *(stamps.parts.values() if stamps else ())], select, findings):
         counts = np.ones(len(batch.lines), bool)
         if stamps:
             written = stamps.read(batch.columns)
@@ -191,9 +230,10 @@ def scan(
             dotted, interval = dotted or written.dotted, interval or written.interval
         units.add(batch, counts)
         for column, reader in readers.items():
-            values[column] += read_numbers(batch, column, reader, counts).data
-    for reader in readers.values():
+            values[column] += statuses[column].blank(read_numbers(batch, column, reader, counts), batch, counts).data
+    for column, reader in readers.items():
         reader.beside = units.texts
+        statuses[column].report(findings)
     strays.report(len(np.frombuffer(clocks, np.int32)), findings)
     times = np.frombuffer(dates, np.int32), np.frombuffer(clocks, np.int32), np.frombuffer(offsets, np.int16)
     return Written(*times, dotted, interval) if stamps else None, {i: np.frombuffer(values[i]) for i in readers}

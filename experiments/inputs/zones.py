@@ -26,6 +26,12 @@ _LABELS = {
     r"PPT|PDT": "America/Los_Angeles",
     r"UTC|GMT": "UTC",
 }
+# What may follow "UTC" without changing its meaning.
+_PLAIN = re.compile(
+    r"(?:\W|date|time|stamp|zone|hour|day|zeit|datum|start|begin|end|n?ing|from|to|of|interval|period|iso ?(?:8601)?"
+    r"|unix|epoch|seconds?|format|utc|gmt|[ymdhstz])*",
+    re.IGNORECASE,
+)
 
 
 @cache
@@ -38,15 +44,19 @@ def zone_named_in(text: str) -> str | None:
     for name in re.findall(r"[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+)+", text):
         if name in _names():
             return name
-    words = re.sub(
-        r"(?<=[a-z])(?=[A-Z])|(?<=UTC)(?=[A-Z])|_|(?i:(?<=hour)|(?<=time))(?=(?i:utc|gmt))", " ", text
-    ).replace("−", "-")
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=UTC)(?=[A-Z])|_|(?i:(?<=hour)|(?<=time))(?=(?i:utc|gmt))", " ", text)
+    for sign, spelt in (("+", r"\bplus ?(?=\d)"), ("-", r"\bminus ?(?=\d)|[−–]")):
+        words = re.sub(spelt, sign, words, flags=re.IGNORECASE)
     for pattern, zone in _LABELS.items():
-        if found := re.search(rf"\b(?:{pattern})\b(?! ?offset)( ?[+-] ?\d[\d:.]*)?", words, re.IGNORECASE):
+        shift = r"(?:[)\]]? ?([+-] ?\d[\d:.]*(?: [034][05]\b)?))?"
+        if found := re.search(rf"\b(?:{pattern})\b(?! ?offset){shift}", words, re.IGNORECASE):
             if found[1]:
                 offset = found[1].replace(" ", "")
-                return offset if zone == "UTC" and FIXED_OFFSET.fullmatch(offset) else None
-            return zone
+                summer = re.search(r"(?i)\b(dst|summer|daylight)", words[found.end() :])
+                return offset if zone == "UTC" and FIXED_OFFSET.fullmatch(offset) and not summer else None
+            # A plus joins the headings of a split stamp.
+            after = re.split(r"[()\[\],;+]|\. ", words[found.end() :])[0]
+            return zone if zone != "UTC" or _PLAIN.fullmatch(after[:40]) else None
     return None
 
 
