@@ -137,9 +137,15 @@ def _act(
     """Every device draws. A request to stay as it is, or to a locked one, changes nothing."""
     shared, bound = step_key(key, index), bits_below(abs(probability))
     wish, shift, step = np.int8(ON if probability > 0 else OFF), np.float32(shift_k), np.int32(index)
-    for i in range(len(ids)):
-        shift_c[i] += shift if free_at[i] <= step else np.float32(0)
-        request[i] = wish if bits_of(shared, ids[i]) < bound else np.int8(0)
+    first = ids[0]
+    if ids[-1] - first == len(ids) - 1:  # every household has one, so the ids need not be fetched from memory
+        for i in range(len(ids)):
+            shift_c[i] += shift if free_at[i] <= step else np.float32(0)
+            request[i] = wish if bits_of(shared, np.uint32(first + np.uint32(i))) < bound else np.int8(0)
+    else:
+        for i in range(len(ids)):
+            shift_c[i] += shift if free_at[i] <= step else np.float32(0)
+            request[i] = wish if bits_of(shared, ids[i]) < bound else np.int8(0)
 
 
 def _mean_s(histogram: FloatArray) -> float:
