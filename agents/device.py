@@ -7,9 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 import mesa
 import numpy as np
 
+from gridflock.agents.metering import IMPOSSIBLE, total_milliwatts
 from gridflock.agents.protocol import Mains
 from gridflock.engine.arrays import FloatArray, IntArray
 from gridflock.engine.clock import MINUTE_MS, Clock, Moment
+from gridflock.engine.errors import RunError
 from gridflock.engine.host import release
 from gridflock.engine.parameters import Parameters as BaseParameters
 from gridflock.engine.series import Series
@@ -95,6 +97,18 @@ class Device:
     def step(self, now: Moment, mains: Mains) -> None:
         """Advance every device by one step, and set `power_w`."""
         raise NotImplementedError
+
+    def milliwatts(self) -> int:
+        """What a meter makes of `power_w`. A device that keeps this up to date saves the meter a pass."""
+        if getattr(self.power_w, "shape", None) != self.cohort.ids.shape:
+            raise RunError(f"the power_w of a {self.name} must hold one value per device")
+        if (total := total_milliwatts(self.power_w)) == IMPOSSIBLE:
+            raise RunError(f"a {self.name} set a power_w that is not a plausible number")
+        return total
+
+    def temperatures_of(self, members: list[int]) -> FloatArray:
+        """The temperatures of a few devices, for the record: those in `temperature_c`, if there is one."""
+        return self.temperature_c[members] if hasattr(self, "temperature_c") else np.full(len(members), math.nan)
 
     def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
         """Total power to expect, uncontrolled, in adjoining minutes from now on. By default, what it is now."""

@@ -1,6 +1,5 @@
 """Smart meters: they measure their households, and run the local half of each fleet's strategy."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from gridflock.agents.device import Device, Surroundings
 from gridflock.agents.household import Block, HouseholdBlock
-from gridflock.agents.metering import IMPOSSIBLE, add_mean_load, add_per_bus, total_milliwatts
+from gridflock.agents.metering import add_mean_load, add_per_bus
 from gridflock.agents.protocol import (
     BusLoad,
     Command,
@@ -27,7 +26,6 @@ from gridflock.agents.strategy import Fleet, LocalControl, Strategy
 from gridflock.engine.agent import Agent
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.engine.clock import MINUTE_MS, Moment
-from gridflock.engine.errors import RunError
 from gridflock.engine.host import Host
 from gridflock.engine.links import Link
 from gridflock.engine.messages import HEADER_BYTES, Message, Service
@@ -45,6 +43,22 @@ class Sample(NamedTuple):
 
 class _Circuit:
     """One fleet's devices in a block, with their local control and their energy register."""
+
+    # Each tick reads these for every block; slots keep them together in memory.
+    __slots__ = (
+        "adds_up",
+        "bus_starts",
+        "device",
+        "everyone",
+        "local",
+        "microjoules",
+        "milliwatts",
+        "name",
+        "position",
+        "reports",
+        "sampled",
+        "step_ms",
+    )
 
     def __init__(
         self, position: int, fleet: Fleet, device: Device, calendar: Calendar, block: Block, sample: Sample
@@ -115,15 +129,20 @@ class MeterBlock(Agent):
             self._step(now, mains)
 
     def _step(self, now: Moment, mains: Mains) -> None:
+        time_ms, step_ms, elapsed_ms, _ = now
         milliwatts = [0] * self._fleets
         buses = len(self.block.bus_starts) - 1
         flow_due = self.power_flow_ms is not None and now.begins(self.power_flow_ms)
         bus_load = np.zeros((2, buses), dtype=np.int64) if flow_due else None
         for circuit in self.circuits.values():
-            if flow_due or now.elapsed_ms % circuit.step_ms == 0:
+            if circuit.step_ms == step_ms and not flow_due:  # by far the most common
+                circuit.local.control(now, mains)
+                circuit.device.step(now, mains)
+                circuit.milliwatts = circuit.device.milliwatts()
+            elif flow_due or elapsed_ms % circuit.step_ms == 0:
                 self._advance(now, mains, circuit, bus_load)
             milliwatts[circuit.position] = circuit.milliwatts
-            circuit.microjoules += circuit.milliwatts * now.step_ms
+            circuit.microjoules += circuit.milliwatts * step_ms
             if circuit.sampled and now.begins(self._sample_ms):
                 self._record_sample(now, circuit)
             if circuit.reports and circuit.local.reports_at(now):
@@ -134,9 +153,9 @@ class MeterBlock(Agent):
         self.send("up", Draw(tuple(milliwatts)))
         if bus_load is not None:
             self.send("up", BusLoad(self.block.first_bus, *bus_load))
-        end_ms = now.time_ms + now.step_ms
+        end_ms = time_ms + step_ms
         last = end_ms == self.calendar.clock.end_ms
-        if last or (now.elapsed_ms + now.step_ms) % SURVEY_MS == 0:
+        if last or (elapsed_ms + step_ms) % SURVEY_MS == 0:
             self._survey(end_ms)
         if last or (end_ms - self.calendar.origin_ms) % self.calendar.period_ms == 0:
             for circuit in self.circuits.values():
@@ -146,25 +165,20 @@ class MeterBlock(Agent):
     def _advance(self, now: Moment, mains: Mains, circuit: _Circuit, bus_load: IntArray | None) -> None:
         """Take one fleet through a tick, which may hold several of its steps or none."""
         device, control = circuit.device, circuit.local.control
-        due = now.elapsed_ms % circuit.step_ms == 0
-        steps = (now,) if circuit.step_ms == now.step_ms or not due else self.calendar.clock.steps(now, circuit.step_ms)
+        steps = self.calendar.clock.steps(now, circuit.step_ms) if now.elapsed_ms % circuit.step_ms == 0 else ()
         total, on_buses = 0, None if bus_load is None else np.zeros(bus_load.shape[1], np.int64)
         for step in steps:
-            if due:
-                control(step, mains)
-                device.step(step, mains)
-                if getattr(device.power_w, "shape", None) != circuit.everyone.shape:
-                    raise RunError(f"the power_w of fleet {circuit.name!r} must hold one value per device")
-            if on_buses is None:
-                milliwatts = total_milliwatts(device.power_w)
-            else:
-                milliwatts = add_per_bus(device.power_w, circuit.bus_starts, on_buses)
-            if milliwatts == IMPOSSIBLE:
-                raise RunError(f"a device of fleet {circuit.name!r} set a power_w that is not a plausible number")
-            total += milliwatts
-        circuit.milliwatts = (total + len(steps) // 2) // len(steps)
+            control(step, mains)
+            device.step(step, mains)
+            total += device.milliwatts()
+            if on_buses is not None:
+                add_per_bus(device.power_w, circuit.bus_starts, on_buses)
+        if steps:
+            circuit.milliwatts = (total + len(steps) // 2) // len(steps)
         if bus_load is not None and on_buses is not None:
-            add_mean_load(on_buses, len(steps), device.kvar_per_kw, bus_load)
+            if not steps:
+                add_per_bus(device.power_w, circuit.bus_starts, on_buses)
+            add_mean_load(on_buses, max(len(steps), 1), device.kvar_per_kw, bus_load)
 
     def _plan(self, now: Moment, circuit: _Circuit, prices: DayAhead) -> None:
         calendar = self.calendar
@@ -182,10 +196,9 @@ class MeterBlock(Agent):
 
     def _record_sample(self, now: Moment, circuit: _Circuit) -> None:
         device = circuit.device
-        temperature_c = getattr(device, "temperature_c", None)
-        for i in circuit.sampled:
-            state = float(device.power_w[i]), math.nan if temperature_c is None else float(temperature_c[i])
-            self.record("devices", now.time_ms, int(device.cohort.ids[i]), circuit.name, *state)
+        for i, temperature_c in zip(circuit.sampled, device.temperatures_of(circuit.sampled).tolist(), strict=True):
+            power_w = float(device.power_w[i])
+            self.record("devices", now.time_ms, int(device.cohort.ids[i]), circuit.name, power_w, temperature_c)
 
     def _survey(self, time_ms: int) -> None:
         for circuit in self.circuits.values():

@@ -23,16 +23,10 @@ def total_milliwatts(power_w: FloatArray) -> int:
 
 
 @kernel
-def add_per_bus(power_w: FloatArray, starts: IntArray, milliwatts: IntArray) -> int:
-    """Add the power of the devices between `starts` to each bus, and return it all as `total_milliwatts` would."""
-    total = 0
+def add_per_bus(power_w: FloatArray, starts: IntArray, milliwatts: IntArray) -> None:
+    """Add the power of the devices between `starts` to each bus."""
     for bus in range(len(starts) - 1):
-        own = total_milliwatts(power_w[starts[bus] : starts[bus + 1]])
-        if own == IMPOSSIBLE:
-            return own
-        milliwatts[bus] += own
-        total += own
-    return total
+        milliwatts[bus] += total_milliwatts(power_w[starts[bus] : starts[bus + 1]])
 
 
 @kernel

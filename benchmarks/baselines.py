@@ -60,15 +60,15 @@ class Loop:
         device = circuit.device
         lock_s = np.where(device.on, device.lockout_steps[:, 1], device.lockout_steps[:, 0])
         self.columns = {
-            "temperature": device.temperature_c,
+            "temperature": device.temperature_c.copy(),
             "low": device.low_c.astype(float),
             "high": device.high_c.astype(float),
             "ambient": device.rest_c.astype(float),
             "drop": -device.drive_k.astype(float),
             "pull": -np.expm1(-device.leak_per_s()),
             "rating": device.rating_w.astype(float),
-            "surge": device.surges[:, 0].astype(float),
-            "surge_s": device.surges[:, 1].astype(float),
+            "surge": device.rows["surge"].astype(float),
+            "surge_s": device.rows["surge_s"].astype(float),
             "lock_off": device.lockout_steps[:, 0].copy(),
             "lock_on": device.lockout_steps[:, 1].copy(),
             "on": device.on.copy(),

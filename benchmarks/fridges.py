@@ -18,8 +18,7 @@ from gridflock.experiments import sizing
 from gridflock.experiments.setting import prepare
 
 COUNT, STEPS = 1_000_000, 300
-# What a step reads of every fridge: temperature; shift, limit, goal, pull, power, lock and id; state, request and flag.
-STEP_BYTES = 8 + 7 * 4 + 3
+STEP_BYTES = 40  # what a step would have to read of every fridge if none slept
 
 
 @numba.njit
@@ -70,7 +69,7 @@ def main() -> int:
         print(f"{name:10} {count:>9,} fridges {theirs.ns_per_device_step:9,.2f} ns: {ratio:,.1f} times ours")
         pairs = zip(theirs._fields[1:], theirs[1:], references[name][1:], strict=True)
         print(" " * 11 + ", ".join(f"{key} {a:.3f} (ours {b:.3f})" for key, a, b in pairs), "" if same else "DIFFERENT")
-    for size, what in ((held, "all that a fridge holds"), (STEP_BYTES, "what a step touches")):
+    for size, what in ((held, "all that a fridge holds"), (STEP_BYTES, "the least without sleeping")):
         ratio = ours.ns_per_device_step / best[size]
         print(f"reading {size:.0f} bytes each ({what}): {best[size]:.2f} ns; the engine takes {ratio:.2f} times that")
     return 0 if agree else 1

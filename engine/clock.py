@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime, time, timedelta
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -64,7 +64,7 @@ class Clock:
     ticks: int
     timezone: str = "UTC"
 
-    @property
+    @cached_property
     def end_ms(self) -> int:
         """When the last tick ends."""
         return self.start_ms + self.ticks * self.step_ms

@@ -5,18 +5,20 @@
 with beta = alpha COP / G. The surge gives no extra cooling.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from gridflock.agents.device import Cohort, HeatBalance
-from gridflock.agents.devices.thermostatic import FOUND, IS_ON, POWER, RATING, Thermostatic, advance
+from gridflock.agents.devices.cycling import set_power
+from gridflock.agents.devices.thermostatic import Thermostatic
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
-from gridflock.engine.arrays import FloatArray, IntArray, kernel
+from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
 from gridflock.engine.clock import Moment
 from gridflock.engine.parameters import Parameters, Spread, parameter, spread
+from gridflock.engine.sparse import prefetch
 
 LONGEST_LOCKOUT_S = 1200  # the ranges below keep every lockout under this
 
@@ -56,44 +58,45 @@ def cycle_s(
 @kernel
 def surge_left(age_s: float, step_s: float, surge_s: float) -> float:
     """The share of its first height that the surge has, on average, in a step that begins at this age."""
-    begin, end = max(1 - age_s / surge_s, 0.0), max(1 - (age_s + step_s) / surge_s, 0.0)
-    return (begin * begin - end * end) * surge_s / (2 * step_s)
+    begin_s, end_s = max(surge_s - age_s, 0.0), max(surge_s - age_s - step_s, 0.0)
+    return (begin_s * begin_s - end_s * end_s) / (2 * step_s * surge_s)
 
 
 @kernel
 def _surge(
     index: int,
     step_s: float,
-    switchings: int,
-    reals: FloatArray,
-    bytes_: IntArray,
-    wholes: IntArray,
-    surges: FloatArray,
+    switched: int,
+    found: IntArray,
+    rows: Any,
+    on: BoolArray,
+    power_w: FloatArray,
     surging: FloatArray,
     count: int,
-) -> int:
-    """Keep the short list of devices in their surge, set their power, and return the list's length.
+) -> tuple[int, int]:
+    """Keep the short list of devices in their surge, and set their power. Returns its length and the change in mW.
 
     A row of the list holds the device, the step it started in, its rating, and its surge's height and length.
     """
-    on, power_w = bytes_[IS_ON], reals[POWER]
-    for i in wholes[FOUND, :switchings]:
+    for k in range(count):
+        prefetch(power_w, int(surging[k, 0]))
+    for i in found[:switched]:
         if on[i]:
-            surging[count, 0], surging[count, 1], surging[count, 2] = i, index, reals[RATING, i]
-            surging[count, 3], surging[count, 4] = surges[i, 0], surges[i, 1]
+            surging[count, 0], surging[count, 1], surging[count, 2] = i, index, rows[i].rating_w
+            surging[count, 3], surging[count, 4] = rows[i].surge, rows[i].surge_s
             count += 1
-    k = 0
+    k = change_mw = 0
     while k < count:
         i, left = int(surging[k, 0]), surge_left((index - surging[k, 1]) * step_s, step_s, surging[k, 4])
         if on[i]:
-            power_w[i] = surging[k, 2] * (1 + surging[k, 3] * left)
+            change_mw += set_power(power_w, i, surging[k, 2] * (1 + surging[k, 3] * left))
         if on[i] and left > 0:
             k += 1
         else:
             count -= 1
             for column in range(5):
                 surging[k, column] = surging[count, column]
-    return count
+    return count, change_mw
 
 
 @register
@@ -111,14 +114,13 @@ class Fridge(Thermostatic):
         self.rating_w[:] = cohort.uniform("rating", parameters.rating_w)
         self.rest_c[:] = cohort.uniform("ambient", parameters.ambient_c)
         self.drive_k[:] = -self._cop() * self.rating_w / self._conductance_w_k()
-        self._pull[:] = -np.expm1(-self.leak_per_s() * cohort.step_ms / 1000)
+        self.rows["leak"] = self.leak_per_s() * cohort.step_ms / 1000
         self.set_lockouts(
             cohort.normal("lockout off", parameters.lockout_off_s, parameters.lockout_off_s / 6),
             cohort.normal("lockout on", parameters.lockout_on_s, parameters.lockout_on_s / 12),
         )
-        surge = cohort.normal("surge", parameters.surge, parameters.surge / 10)
-        surge_s = cohort.normal("surge time", parameters.surge_s, parameters.surge_s / 10)
-        self.surges = np.stack([surge, surge_s], axis=1, dtype=np.float32)
+        self.rows["surge"] = cohort.normal("surge", parameters.surge, parameters.surge / 10)
+        self.rows["surge_s"] = cohort.normal("surge time", parameters.surge_s, parameters.surge_s / 10)
         self._start_in_steady_state()
 
     def leak_per_s(self) -> FloatArray:
@@ -141,26 +143,26 @@ class Fridge(Thermostatic):
         phase_s = self.cohort.uniform("phase") * (on_s + off_s)
         self.on[:] = phase_s < on_s
         age_s = np.where(self.on, phase_s, phase_s - on_s)
-        self.start()
-        began_c = np.where(self.on, self.high_c, self.low_c)
-        self.temperature_c[:] = self._goal_c + (began_c - self._goal_c) * np.exp(-self.leak_per_s() * age_s)
-        started = -np.minimum(np.ceil(age_s * 1000 / self.cohort.step_ms), 2**30)
-        self.free_at[:] = started + np.where(self.on, self.lockout_steps[:, 1], self.lockout_steps[:, 0])
-        surging = np.flatnonzero(self.on & (age_s < self.surges[:, 1]))
-        self._surging = np.column_stack([surging, started[surging], self.rating_w[surging], self.surges[surging]])
-        self._surging_count = len(surging)
+        began_c, goal_c = np.where(self.on, self.high_c, self.low_c), self.rest_c + self.on * self.drive_k
+        self.start(goal_c + (began_c - goal_c) * np.exp(-self.leak_per_s() * age_s))
+        rows, started = self.rows, -np.minimum(np.ceil(age_s * 1000 / self.cohort.step_ms), 2**30)
+        self.free_at[:] = started + np.where(self.on, rows["lockout_on"], rows["lockout_off"])
+        surging = np.flatnonzero(self.on & (age_s < rows["surge_s"]))
+        properties = [rows[name][surging] for name in ("rating_w", "surge", "surge_s")]
+        self._surging, self._surging_count = np.column_stack([surging, started[surging], *properties]), len(surging)
 
     def step(self, now: Moment, mains: Mains) -> None:
-        index, count = now.index, self._surging_count
-        switchings = advance(index, True, self.temperature_c, *self._tables)
-        if count + switchings > len(self._surging):
-            self._surging = np.resize(self._surging, (min(2 * count, len(self.on)) + switchings, 5))
-        self._surging_count = _surge(index, now.step_s, switchings, *self._tables, self.surges, self._surging, count)
-        self.switchings += switchings
+        index, count, switched = self.index, self._surging_count, self.advance()
+        if count + switched > len(self._surging):
+            self._surging = np.resize(self._surging, (min(2 * count, len(self.on)) + switched, 5))
+        self._surging_count, change_mw = _surge(
+            index, now.step_ms / 1000, switched, self._found, self.rows, self.on, self.power_w, self._surging, count
+        )
+        self._milliwatts += change_mw
 
     def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
         on_s, off_s = self.cycles_s()
-        surge_s = self.surges[:, 0] * self.surges[:, 1] / 2
+        surge_s = self.rows["surge"] * self.rows["surge_s"] / 2
         return np.full(len(minutes_ms), np.sum(self.rating_w * (on_s + surge_s) / (on_s + off_s)))
 
     def heat_balance(self, now: Moment) -> HeatBalance:

@@ -1,145 +1,78 @@
-"""What all on/off thermostatic loads share: one temperature, a hysteresis thermostat and a lockout.
-
-Between switchings dT/dt = leak (rest + on drive - T), which is advanced by its exact solution. A step first makes one
-vectorised pass that marks the few devices with something due, and touches their other columns only then.
-"""
+"""What all on/off thermostatic loads share: one temperature, a hysteresis thermostat and a lockout."""
 
 from typing import Any, ClassVar
 
 import numpy as np
 
 from gridflock.agents.device import Cohort, Device, Survey
-from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
+from gridflock.agents.devices import cycling
+from gridflock.agents.metering import total_milliwatts
+from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.engine.clock import Moment
+from gridflock.engine.sparse import aligned_rows, scratch
 
-ON, OFF = 1, -1  # values of `request`
 _LONG_AGO = -(2**30)
-
-# The columns are rows of three tables, because each array that is passed to a kernel costs as much as 100 devices.
-_SHIFT, _LIMIT, GOAL, PULL, POWER, _LOW, _HIGH, RATING, REST, DRIVE = range(10)
-IS_ON, _REQUEST, FLAGS = range(3)
-_FREE_AT, _LOCKOUT_OFF, _LOCKOUT_ON, FOUND = range(4)
+_DRIFT_MEMORY = 0.999  # a step: how slowly the allowance for a fast drift is withdrawn
 
 
-@kernel
-def marked(flags: IntArray, found: IntArray) -> int:
-    """Write the positions of the set flags, whose number is a multiple of 32, to `found`; return how many."""
-    words = flags.view(np.uint64)
-    count = 0
-    for first in range(0, len(words), 4):
-        if words[first] | words[first + 1] | words[first + 2] | words[first + 3]:
-            for word in range(first, first + 4):
-                if words[word]:
-                    for i in range(8 * word, 8 * word + 8):
-                        found[count] = i
-                        count += flags[i]
-    return count
-
-
-@kernel
-def charge_of(temperature_c: Any, low_c: Any, high_c: Any, cools: bool) -> Any:
-    """State of charge: 0 where the thermostat would switch on, 1 where it would switch off."""
-    return (high_c - temperature_c if cools else temperature_c - low_c) / (high_c - low_c)
-
-
-@kernel
-def _mark_due(
-    index: int,
-    cools: bool,
-    temperature_c: FloatArray,
-    shift_c: FloatArray,
-    limit_c: FloatArray,
-    on: IntArray,
-    request: IntArray,
-    free_at: IntArray,
-    flags: IntArray,
-) -> None:
-    """Mark the unlocked devices that have reached their limit, or are asked to change."""
-    step = np.int32(index)
-    for i in range(len(temperature_c)):
-        running = on[i] != 0
-        reached = (np.float32(temperature_c[i]) - shift_c[i] >= limit_c[i]) == (running != cools)
-        asked = request[i] == (np.int8(OFF) if running else np.int8(ON))
-        flags[i] = (reached | asked) & (free_at[i] <= step)
-
-
-@kernel
-def _relax(temperature_c: FloatArray, goal_c: FloatArray, pull: FloatArray) -> None:
-    for i in range(len(temperature_c)):
-        temperature_c[i] += pull[i] * (goal_c[i] - temperature_c[i])
-
-
-@kernel
-def advance(
-    index: int, cools: bool, temperature_c: FloatArray, reals: FloatArray, bytes_: IntArray, wholes: IntArray
-) -> int:
-    """Let thermostats and requests act, and advance the temperatures.
-
-    Returns how many devices switched; the row FOUND of `wholes` then begins with their positions.
-    """
-    on, request, flags, found = bytes_[IS_ON], bytes_[_REQUEST], bytes_[FLAGS], wholes[FOUND]
-    _mark_due(index, cools, temperature_c, reals[_SHIFT], reals[_LIMIT], on, request, wholes[_FREE_AT], flags)
-    switched = 0
-    for i in found[: marked(flags, found)]:
-        charge = charge_of(temperature_c[i] - reals[_SHIFT, i], reals[_LOW, i], reals[_HIGH, i], cools)
-        state = charge <= 0 or (charge < 1 and (on[i] != 0 if request[i] == 0 else request[i] == ON))
-        if state != (on[i] != 0):
-            on[i] = state
-            wholes[_FREE_AT, i] = index + wholes[_LOCKOUT_ON if state else _LOCKOUT_OFF, i]
-            reals[_LIMIT, i] = reals[_LOW if state == cools else _HIGH, i]
-            reals[GOAL, i] = reals[REST, i] + reals[DRIVE, i] if state else reals[REST, i]
-            reals[POWER, i] = reals[RATING, i] if state else 0.0
-            found[switched] = i
-            switched += 1
-    request[:] = 0
-    _relax(temperature_c, reals[GOAL], reals[PULL])
-    return switched
-
-
-@kernel
-def _survey(
-    temperature_c: FloatArray, low_c: FloatArray, high_c: FloatArray, cools: bool, margin_k: float
-) -> tuple[int, float, float]:
-    breaches, charge, temperature = 0, 0.0, 0.0
-    for i in range(len(low_c)):
-        breaches += (temperature_c[i] < low_c[i] - margin_k) | (temperature_c[i] > high_c[i] + margin_k)
-        charge += charge_of(temperature_c[i], low_c[i], high_c[i], cools)
-        temperature += temperature_c[i]
-    return breaches, charge, temperature
+def _column(name: str) -> Any:
+    return property(lambda self: self.rows[name])
 
 
 class Thermostatic(Device):
-    """A strategy steers these through `request` (ON or OFF, for the next step) and `shift_c` (added to both limits).
+    """A strategy steers these through `request`, `shift_c` and `drift`.
 
-    A request has no effect on a device that is locked or outside its limits. Subclasses need
-    `comfort_margin_k` among their parameters, and call `start` once they have filled in the physical columns.
+    A request has no effect on a device that is locked or outside its limits. Subclasses need `comfort_margin_k` among
+    their parameters, fill in `rows` and `on`, and then call `start`.
     """
 
     cools: ClassVar[bool]
-    rebuilt: ClassVar[tuple[str, ...]] = ("_tables",)  # saved through the columns
+    rebuilt: ClassVar[tuple[str, ...]] = ("rows", "_flags", "_found")  # the rows are saved as their bytes
+
+    low_c, high_c, rating_w = _column("low_c"), _column("high_c"), _column("rating_w")
+    rest_c, drive_k, free_at = _column("rest_c"), _column("drive_k"), _column("free_at")
 
     def __init__(self, parameters: Any, cohort: Cohort) -> None:
         super().__init__(parameters, cohort)
         size = len(cohort)
-        width = 64 * (size // 64 + 1 | 1)  # an odd number of cache lines, so that rows do not evict one another
-        self._tables = np.zeros((10, width), np.float32), np.zeros((3, width), np.int8), np.zeros((4, width), np.int32)
-        reals, bytes_, wholes = (table[:, :size] for table in self._tables)
-        self.temperature_c = cohort.uniform("setpoint", parameters.setpoint_c)
-        band_k = cohort.uniform("band", parameters.band_k)
-        self.low_c, self.high_c = reals[_LOW], reals[_HIGH]  # the owner's limits
-        self.low_c[:], self.high_c[:] = self.temperature_c - band_k / 2, self.temperature_c + band_k / 2
-        self.on = bytes_[IS_ON].view(bool)
-        self._request = bytes_[_REQUEST]
-        self._shift_c = reals[_SHIFT]
-        self.free_at = wholes[_FREE_AT]  # the first step in which it may switch again
-        self.free_at[:] = _LONG_AGO
-        self.lockout_steps = wholes[_LOCKOUT_OFF : _LOCKOUT_ON + 1].T  # after switching off, and on
-        self.power_w, self.rating_w = reals[POWER], reals[RATING]
-        self.rest_c = reals[REST]  # where the temperature tends while off
-        self.drive_k = reals[DRIVE]  # what being on adds to that
-        self._pull = reals[PULL]  # the share of the way there that one step covers
-        self._goal_c = reals[GOAL]
-        self._limit_c = reals[_LIMIT]  # the limit that it is heading for
+        self.rows = aligned_rows(size, cycling.ROW)
+        self._bytes = self.rows.view(np.uint8)
+        setpoint_c, band_k = (
+            cohort.uniform("setpoint", parameters.setpoint_c),
+            cohort.uniform("band", parameters.band_k),
+        )
+        self.low_c[:], self.high_c[:], self.free_at[:] = setpoint_c - band_k / 2, setpoint_c + band_k / 2, _LONG_AGO
+        self.on = np.zeros(size, dtype=bool)
+        self.index = 0  # of the next step
+        self._milliwatts = 0
+        self._request = np.zeros(size, dtype=np.int8)
+        self._wake = np.zeros(size, dtype=np.uint16)
+        self._flags, self._found = scratch(size)
+        self._shift_c = self._seen_c = np.zeros(0, dtype=np.float32)  # until a strategy asks for them
+        self._drift_k = self._drift_before_k = self._fastest_drift_k = self._usual_drift_k = 0.0
+
+    def start(self, temperature_c: FloatArray) -> None:
+        """Set the temperatures, and derive what follows from `on`."""
+        self.rows["goal_c"] = self.rest_c + self.on * self.drive_k
+        self.power_w[:] = self.on * self.rating_w
+        self._milliwatts = total_milliwatts(self.power_w)
+        self.temperature_c = temperature_c
+        self._usual_drift_k = float(np.mean(self.rows["leak"] * np.abs(self.rest_c - temperature_c))) / 4
+
+    def _wake_all(self) -> None:
+        self._wake[:] = self.index & 0xFFFF
+
+    @property
+    def temperature_c(self) -> FloatArray:
+        """Worked out when it is asked for."""
+        values = cycling.temperatures(self.rows, self.index)
+        values.flags.writeable = False
+        return values
+
+    @temperature_c.setter
+    def temperature_c(self, values: FloatArray) -> None:
+        self.rows["base_c"], self.rows["base_at"] = values, self.index
+        self._wake_all()
 
     @property
     def request(self) -> IntArray:
@@ -153,27 +86,66 @@ class Thermostatic(Device):
     @property
     def shift_c(self) -> FloatArray:
         """Added to both of the owner's limits."""
+        if not len(self._shift_c):
+            self._shift_c, self._seen_c = (np.zeros(len(self.on), dtype=np.float32) for _ in range(2))
         return self._shift_c
 
     @shift_c.setter
     def shift_c(self, values: FloatArray) -> None:
-        self._shift_c[:] = values
+        self.shift_c[:] = values
+
+    def drift(self, shift_k: float) -> None:
+        """Move both limits of every device that is free in the next step, for good. Unlike `shift_c`, it wakes none."""
+        self._drift_k += shift_k
+        if (speed_k := abs(self._drift_k - self._drift_before_k)) > self._fastest_drift_k:
+            self._fastest_drift_k = max(2 * speed_k, self._usual_drift_k)
+            self._wake_all()  # their alarms allowed for less
+        elif self._fastest_drift_k > max(2 * speed_k, self._usual_drift_k):
+            self._fastest_drift_k *= _DRIFT_MEMORY
+
+    @property
+    def lockout_steps(self) -> IntArray:
+        """How long each device must stay off, and on."""
+        return np.column_stack([self.rows["lockout_off"], self.rows["lockout_on"]])
 
     def set_lockouts(self, off_s: FloatArray | float, on_s: FloatArray | float) -> None:
         """Set how long a device must stay off, and on, rounded up to whole steps."""
-        for column, seconds in enumerate((off_s, on_s)):
-            self.lockout_steps[:, column] = np.ceil(seconds * 1000 / self.cohort.step_ms)
-
-    def start(self) -> None:
-        """Derive the columns that follow from `on`."""
-        self._goal_c[:] = self.rest_c + self.on * self.drive_k
-        self._limit_c[:] = np.where(self.on == self.cools, self.low_c, self.high_c)
-        self.power_w[:] = self.on * self.rating_w
+        for name, seconds in (("lockout_off", off_s), ("lockout_on", on_s)):
+            self.rows[name] = np.ceil(seconds * 1000 / self.cohort.step_ms)
 
     def free(self, now: Moment) -> BoolArray:
         """Which devices may switch in the step that begins now."""
         return self.free_at <= now.elapsed_ms // self.cohort.step_ms
 
+    def advance(self) -> int:
+        """Make a step, and return how many devices switched. `_found` then begins with them."""
+        switched, change_mw = cycling.advance(
+            self.index,
+            self.cools,
+            self._drift_before_k,
+            self._drift_k,
+            self._fastest_drift_k,
+            self.rows,
+            self.power_w,
+            self.on,
+            self._request,
+            self._wake,
+            self._flags,
+            self._found,
+            self._shift_c,
+            self._seen_c,
+        )
+        self.index += 1
+        self._drift_before_k = self._drift_k
+        self.switchings += switched
+        self._milliwatts += change_mw
+        return switched
+
+    def milliwatts(self) -> int:
+        return self._milliwatts
+
+    def temperatures_of(self, members: list[int]) -> FloatArray:
+        return cycling.temperatures(self.rows[members], self.index)
+
     def survey(self) -> Survey:
-        margin_k = self.parameters.comfort_margin_k
-        return Survey(*_survey(self.temperature_c, self.low_c, self.high_c, self.cools, margin_k))
+        return Survey(*cycling.survey(self.rows, self.index, self.cools, self.parameters.comfort_margin_k))

@@ -6,30 +6,20 @@ with G the loss through the wall and B = flow x c. Draws arrive as a Poisson pro
 """
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from gridflock.agents.device import Cohort, HeatBalance
-from gridflock.agents.devices.thermostatic import (
-    DRIVE,
-    FLAGS,
-    FOUND,
-    GOAL,
-    IS_ON,
-    PULL,
-    RATING,
-    REST,
-    Thermostatic,
-    advance,
-    marked,
-)
+from gridflock.agents.devices.cycling import temperature_of
+from gridflock.agents.devices.thermostatic import Thermostatic
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
-from gridflock.engine.arrays import FloatArray, IntArray, kernel
-from gridflock.engine.clock import HOUR_MS, MINUTE_MS, Moment
+from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
+from gridflock.engine.clock import DAY_MS, HOUR_MS, MINUTE_MS, Moment
 from gridflock.engine.parameters import Parameters, Spread, parameter, spread
+from gridflock.engine.sparse import alarm, marked
 from gridflock.engine.streams import normal_of, uniform_of
 
 _WATER_J_KG_K = 4185.5
@@ -73,27 +63,27 @@ class WaterHeaterParameters(Parameters):
 
 @kernel
 def _draw(
-    time_s: float,
+    index: int,
     step_s: float,
     hour: int,
-    everyone: bool,
     key: int,
-    ids: IntArray,
-    event_s: FloatArray,
-    tanks: FloatArray,
     ambient_c: float,
     inlet_c: float,
     efficiency: float,
-    reals: FloatArray,
-    bytes_: IntArray,
-    wholes: IntArray,
+    ids: IntArray,
+    draw_wake: IntArray,
+    tanks: FloatArray,
+    rows: Any,
+    on: BoolArray,
+    wake: IntArray,
+    flags: IntArray,
+    found: IntArray,
 ) -> None:
-    """End and begin the draws that are due, and work out the thermal columns of the tanks concerned."""
-    due_s, on, flags, found = time_s + step_s / 2, bytes_[IS_ON], bytes_[FLAGS], wholes[FOUND]
-    rating_w, rest_c, drive_k, goal_c, pull = reals[RATING], reals[REST], reals[DRIVE], reals[GOAL], reals[PULL]
+    """End and begin the draws that are due, and work out the thermal properties of the tanks concerned."""
+    time_s, due_s, now = index * step_s, (index + 0.5) * step_s, np.uint16(index & 0xFFFF)
     for i in range(len(ids)):
-        flags[i] = (event_s[i] < due_s) | everyone
-    for i in found[: marked(flags, found)]:
+        flags[i] = draw_wake[i] == now
+    for i in marked(flags, found, rows):
         tank = tanks[i]
         if tank[_UNTIL_S] < due_s:
             tank[_DRAW_W_K], tank[_UNTIL_S] = 0.0, math.inf
@@ -112,12 +102,13 @@ def _draw(
             if volume > 0:
                 length_s = max(round(volume / (flow + tank[_DRAW_W_K]) / step_s), 1) * step_s
                 tank[_DRAW_W_K], tank[_UNTIL_S] = volume / length_s, time_s + length_s
-        event_s[i] = min(tank[_NEXT_S], tank[_UNTIL_S])
-        loss_w_k = tank[_WALL_W_K] + tank[_DRAW_W_K]
-        rest_c[i] = (tank[_WALL_W_K] * ambient_c + tank[_DRAW_W_K] * inlet_c) / loss_w_k
-        drive_k[i] = efficiency * rating_w[i] / loss_w_k
-        goal_c[i] = rest_c[i] + drive_k[i] if on[i] else rest_c[i]
-        pull[i] = -math.expm1(-step_s * loss_w_k / tank[_HEAT_J_K])
+        draw_wake[i] = alarm(index, (min(tank[_NEXT_S], tank[_UNTIL_S]) - time_s) / step_s + 0.499)
+        row, loss_w_k = rows[i], tank[_WALL_W_K] + tank[_DRAW_W_K]
+        row.base_c, row.base_at, wake[i] = temperature_of(row, index), index, now
+        row.rest_c = (tank[_WALL_W_K] * ambient_c + tank[_DRAW_W_K] * inlet_c) / loss_w_k
+        row.drive_k = efficiency * row.rating_w / loss_w_k
+        row.goal_c = row.rest_c + row.drive_k if on[i] else row.rest_c
+        row.leak = step_s * loss_w_k / tank[_HEAT_J_K]
 
 
 def _spread_over(lengths_min: FloatArray, weights: FloatArray) -> FloatArray:
@@ -140,7 +131,6 @@ class WaterHeater(Thermostatic):
         super().__init__(parameters, cohort)
         size_class = np.searchsorted(np.cumsum(_CLASS_SHARES)[:-1], cohort.uniform("size"))
         self.rating_w[:] = _CLASS_RATINGS_W[size_class, cohort.uniform("rating", (0, 3)).astype(int)]
-        self.set_lockouts(parameters.lockout_s, parameters.lockout_s)
         mass_kg = _CLASS_KG[size_class]
         height_m = _REFERENCE_HEIGHT_M * np.cbrt(mass_kg / _REFERENCE_KG)
         base_m2 = mass_kg / 1000 / height_m
@@ -153,40 +143,44 @@ class WaterHeater(Thermostatic):
         tanks[:, _MEAN_GAP_S] = 3600 / (draws * _BUSIEST)
         tanks[:, _NEXT_S] = -_WARM_UP_MS / 1000 - tanks[:, _MEAN_GAP_S] * np.log(cohort.uniform("first draw"))
         tanks[:, _UNTIL_S] = math.inf
-        self._event_s = np.zeros(len(cohort))
+        self._draw_wake = np.zeros(len(cohort), dtype=np.uint16)
         self._key = cohort.stream.of("draw").key
-        self._step_ms = 0
         self._start_in_steady_state()
+        self.set_lockouts(parameters.lockout_s, parameters.lockout_s)
 
     def _start_in_steady_state(self) -> None:
         """Random draws have no closed form, so spread the tanks over their bands and let them run up to the start."""
         clock = self.cohort.clock
-        self.temperature_c[:] = self.low_c + (self.high_c - self.low_c) * self.cohort.uniform("phase")
         need_w = self.forecast_w(0, np.array([clock.start_ms - _WARM_UP_MS]))[0]
         self.on[:] = self.cohort.uniform("heating") < need_w / self.rating_w.sum(dtype=float)
-        self.start()
-        for time_ms in range(clock.start_ms - _WARM_UP_MS, clock.start_ms, MINUTE_MS):
-            self.step(clock.moment(time_ms, MINUTE_MS), Mains(0.0))
-        self.switchings = 0
+        self.index = -_WARM_UP_MS // MINUTE_MS
+        self._draw_wake[:] = self.index & 0xFFFF
+        self.start(self.low_c + (self.high_c - self.low_c) * self.cohort.uniform("phase"))
+        while self.index < 0:
+            self.step(clock.moment(clock.start_ms + self.index * MINUTE_MS, MINUTE_MS), Mains(0.0))
+        self._draw_wake[:] = self.switchings = 0  # from here on, steps have another length
+        self.start(self.temperature_c)
 
     def step(self, now: Moment, mains: Mains) -> None:
         parameters = self.parameters
         _draw(
-            now.elapsed_ms / 1000,
-            now.step_s,
-            int(now.hour),
-            now.step_ms != self._step_ms,
+            self.index,
+            now.step_ms / 1000,
+            now.local_ms % DAY_MS // HOUR_MS,
             self._key,
-            self.cohort.ids,
-            self._event_s,
-            self._tanks,
             parameters.ambient_c,
             parameters.inlet_c,
             parameters.efficiency,
-            *self._tables,
+            self.cohort.ids,
+            self._draw_wake,
+            self._tanks,
+            self.rows,
+            self.on,
+            self._wake,
+            self._flags,
+            self._found,
         )
-        self._step_ms = now.step_ms
-        self.switchings += advance(now.elapsed_ms // self.cohort.step_ms, False, self.temperature_c, *self._tables)
+        self.advance()
 
     def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
         """Heat leaves at the expected rate and is put back, on average, evenly over each tank's time to reheat."""

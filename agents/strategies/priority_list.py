@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridflock.agents.devices.thermostatic import OFF, ON, Thermostatic, charge_of
+from gridflock.agents.devices.cycling import OFF, ON, charge_of, temperature_of
+from gridflock.agents.devices.thermostatic import Thermostatic
 from gridflock.agents.registry import register
 from gridflock.agents.strategy import Capacity, CentralControl, Feedback, LocalControl, Strategy
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
@@ -46,32 +47,25 @@ class Threshold(NamedTuple):
 def _place(
     index: int,
     cools: bool,
-    temperature_c: FloatArray,
-    low_c: FloatArray,
-    high_c: FloatArray,
+    rows: Any,
     on: BoolArray,
-    free_at: IntArray,
-    rating_w: FloatArray,
     power_w: FloatArray,
     heard: BoolArray,
     places: IntArray,
     switchable_w: IntArray,
 ) -> int:
     """Give every device its place on the lists, and return the power to expect from those heard."""
-    expected_w = np.int64(0)
-    step = np.int32(index)
+    expected_w = 0
     for i in range(len(on)):
-        charge = charge_of(np.float32(temperature_c[i]), low_c[i], high_c[i], cools)
-        free = free_at[i] <= step
-        rank = np.int32((np.float32(1) - charge if on[i] else charge) * np.float32(BINS))
-        place = min(rank, np.int32(BINS - 1)) + np.int32(BINS) * np.int32(on[i])
-        places[i] = place if free & (charge > 0) & (charge < 1) else _UNRANKED
-        next_w = rating_w[i] if free & (charge <= 0) else power_w[i]
-        expected_w += np.int32(next_w + np.float32(0.5)) if heard[i] & ~(free & (charge >= 1)) else 0
-    for i in range(len(on)):
-        if heard[i] & (places[i] != _UNRANKED):
-            switchable_w[places[i]] += np.int32(rating_w[i] + np.float32(0.5))
-    return int(expected_w)
+        row = rows[i]
+        charge, free = charge_of(temperature_of(row, index), row.low_c, row.high_c, cools), row.free_at <= index
+        places[i] = _UNRANKED
+        if free and 0 < charge < 1:
+            places[i] = min(int((1 - charge if on[i] else charge) * BINS), BINS - 1) + BINS * on[i]
+            switchable_w[places[i]] += int(row.rating_w + 0.5) * heard[i]
+        if heard[i] and not (free and charge >= 1):
+            expected_w += int((row.rating_w if free and charge <= 0 else power_w[i]) + 0.5)
+    return expected_w
 
 
 @kernel
@@ -114,20 +108,8 @@ class _Local(LocalControl):
     def report(self, now: Moment, heard: BoolArray) -> Ranking:
         device = self.device
         switchable_w = np.zeros(2 * BINS, dtype=np.int64)
-        expected_w = _place(
-            (now.elapsed_ms + now.step_ms) // device.cohort.step_ms,
-            device.cools,
-            device.temperature_c,
-            device.low_c,
-            device.high_c,
-            device.on,
-            device.free_at,
-            device.rating_w,
-            device.power_w,
-            heard,
-            self._places,
-            switchable_w,
-        )
+        state = device.index, device.cools, device.rows, device.on, device.power_w
+        expected_w = _place(*state, heard, self._places, switchable_w)
         return Ranking(expected_w, switchable_w.reshape(2, BINS))
 
     def receive(self, now: Moment, content: Threshold, heard: BoolArray) -> None:

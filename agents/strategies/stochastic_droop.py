@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gridflock.agents.devices.cycling import OFF, ON
 from gridflock.agents.devices.fridge import LONGEST_LOCKOUT_S, Fridge, surge_left
-from gridflock.agents.devices.thermostatic import OFF, ON
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
 from gridflock.agents.strategy import Capacity, CentralControl, LocalControl, Strategy
@@ -124,27 +124,15 @@ def _decide(
 
 
 @kernel
-def _act(
-    index: int,
-    probability: float,
-    shift_k: float,
-    key: int,
-    ids: IntArray,
-    free_at: IntArray,
-    shift_c: FloatArray,
-    request: IntArray,
-) -> None:
+def _request(index: int, probability: float, key: int, ids: IntArray, request: IntArray) -> None:
     """Every device draws. A request to stay as it is, or to a locked one, changes nothing."""
-    shared, bound = step_key(key, index), bits_below(abs(probability))
-    wish, shift, step = np.int8(ON if probability > 0 else OFF), np.float32(shift_k), np.int32(index)
+    shared, bound, wish = step_key(key, index), bits_below(abs(probability)), np.int8(ON if probability > 0 else OFF)
     first = ids[0]
     if ids[-1] - first == len(ids) - 1:  # every household has one, so the ids need not be fetched from memory
         for i in range(len(ids)):
-            shift_c[i] += shift if free_at[i] <= step else np.float32(0)
             request[i] = wish if bits_of(shared, np.uint32(first + np.uint32(i))) < bound else np.int8(0)
     else:
         for i in range(len(ids)):
-            shift_c[i] += shift if free_at[i] <= step else np.float32(0)
             request[i] = wish if bits_of(shared, ids[i]) < bound else np.int8(0)
 
 
@@ -173,7 +161,8 @@ class _Local(LocalControl):
             -leak * device.drive_k,
             device.rating_w,
             device.rating_w * on_s / (on_s + off_s),
-            *device.surges.T,
+            device.rows["surge"],
+            device.rows["surge_s"],
         )
         seconds = np.rint(device.lockout_steps * (device.cohort.step_ms / 1000)).astype(int)
         histograms = [np.bincount(column, minlength=LONGEST_LOCKOUT_S) for column in seconds.T]
@@ -211,16 +200,8 @@ class _Local(LocalControl):
         if self._model is not None:
             device = self.device
             probability, shift_k = _decide(mains.deviation_hz, self._share, now.step_s, *self._model)
-            _act(
-                now.index,
-                probability,
-                shift_k,
-                self._key,
-                device.cohort.ids,
-                device.free_at,
-                device.shift_c,
-                device.request,
-            )
+            _request(device.index, probability, self._key, device.cohort.ids, device.request)
+            device.drift(shift_k)
 
 
 class _Central(CentralControl):

@@ -95,7 +95,7 @@ def test_lockouts_hold_and_switchings_are_counted(device, strategy, devices_of):
 def spoil(block, count):
     """Put the first devices of a block far outside comfort, for at least a minute."""
     if isinstance(block, gridflock.Thermostatic):
-        block.temperature_c[:count] += 30 if block.cools else -30
+        block.temperature_c = block.temperature_c + (np.arange(len(block.on)) < count) * (30 if block.cools else -30)
     elif hasattr(block, "stored_j"):
         block.stored_j[:count] = block.rating_w[:count] = 0
     elif hasattr(block, "members"):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gridflock
-from gridflock.agents.devices.thermostatic import OFF, ON
+from gridflock.agents.devices.cycling import OFF, ON
 
 
 def fleet(device, count, duration, step, start="2024-01-17T00:00:00Z", **options):
@@ -46,6 +46,35 @@ def test_locked_compressor_ignores_commands(devices_of):
             fridges.request[:] = OFF
             simulation.step()
         assert not fridges.on[started].any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sleeping_devices_do_what_checking_each_in_every_step_would(seed, devices_of):
+    draw = np.random.default_rng(seed)
+    with gridflock.Simulation(fleet("fridge", 300, "2h", "5s"), overrides={"seed": seed}, workers=0) as simulation:
+        (fridges,) = devices_of(simulation, "f")
+        temperature_c, on, free_at = fridges.temperature_c.copy(), fridges.on.copy(), fridges.free_at.copy()
+        drifted_k, shift_k, speed_k = np.zeros(300), np.zeros(300), 0.0
+        for index in range(1440):
+            if draw.random() < 0.02:
+                speed_k = draw.choice([0, 1e-4, 1e-3, 3e-2]) * draw.choice([-1, 1])
+            if index > 500 and draw.random() < 0.01:
+                fridges.shift_c = shift_k = np.where(draw.random(300) < 0.3, draw.integers(-4, 5) / 4, shift_k)
+            fridges.request = request = draw.choice([0, ON, OFF], 300, p=[0.996, 0.002, 0.002])
+            fridges.drift(speed_k)
+            simulation.step()
+
+            free = free_at <= index
+            drifted_k += speed_k * free
+            felt_c = temperature_c - drifted_k - shift_k
+            wanted = (felt_c >= fridges.high_c) | ((felt_c > fridges.low_c) & np.where(request, request == ON, on))
+            switched = free & (wanted != on)
+            on = on ^ switched
+            free_at[switched] = index + fridges.lockout_steps[np.arange(300), on.astype(int)][switched]
+            goal_c = fridges.rest_c + on * fridges.drive_k
+            temperature_c += (goal_c - temperature_c) * -np.expm1(-fridges.rows["leak"].astype(float))
+            assert np.array_equal(fridges.on, on)
+        assert fridges.temperature_c == pytest.approx(temperature_c, abs=1e-9)
 
 
 def test_fridges_start_without_ringing():
@@ -103,5 +132,5 @@ def test_base_load_has_the_mean_that_is_asked_for_and_follows_the_local_clock(st
 def test_a_device_that_sets_an_impossible_power_stops_the_run(devices_of):
     with gridflock.Simulation(fleet("pv", 10, "5min", "1min"), workers=0) as simulation:
         devices_of(simulation, "f")[0].effective_m2[3] = np.nan
-        with pytest.raises(gridflock.RunError, match="fleet 'f' set a power_w that is not"):
+        with pytest.raises(gridflock.RunError, match="a pv set a power_w that is not"):
             simulation.step()
