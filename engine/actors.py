@@ -9,10 +9,12 @@ import logging
 import os
 import pickle
 import secrets
+import select
 import selectors
 import socket
 import struct
 import sys
+import time
 from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout, suppress
 from multiprocessing import AuthenticationError
@@ -26,6 +28,7 @@ from gridflock.engine.fingerprint import differences, fingerprint
 from gridflock.engine.host import Blueprint, Host
 
 _LOOK_S = 0.5
+_AWAKE_S = 0.02
 _FIRST_WARNING_S = 30.0
 _START_S = 600.0  # an actor may have to compile every kernel before it first answers
 _HANDSHAKE_S = 30.0
@@ -52,6 +55,17 @@ def _authenticated(link: socket.socket, key: bytes, *, calling: bool) -> Connect
         step(connection, key)
     _limit(connection, 0)
     return connection
+
+
+def _stay_awake(connection: Connection, seconds: float) -> None:
+    """Poll for the next request for a moment before sleeping on it.
+
+    A virtual machine's idle core is halted, and the hypervisor tends to wake it on the real core of the waker. The
+    workers then take turns on one real core.
+    """
+    until_s = time.perf_counter() + seconds
+    while seconds and not select.select([connection], [], [], 0)[0] and time.perf_counter() < until_s:
+        getattr(os, "sched_yield", int)()
 
 
 def _pack(value: Any) -> bytes:
@@ -81,12 +95,13 @@ class HostActor:
                 with suppress(AuthenticationError, EOFError, OSError):
                     return _authenticated(link, key, calling=False)
 
-    def serve(self, key: bytes) -> None:
+    def serve(self, key: bytes, awake_s: float) -> None:
         target: Any = self
         printed = io.StringIO()  # by a user's code; it goes to the driver with the next answer
         with self._accept(key) as connection, redirect_stdout(printed), redirect_stderr(printed):
             while True:
                 try:
+                    _stay_awake(connection, awake_s)
                     request = connection.recv_bytes()
                 except (EOFError, OSError):
                     return
@@ -139,7 +154,7 @@ class RayHandle:
         if found:
             raise RunError(f"node {node.address} has another version ({found}); {_SAME_EVERYWHERE}")
 
-    def build(self, prepare: Callable[[], None], blueprint: Blueprint) -> None:
+    def build(self, prepare: Callable[[], None], blueprint: Blueprint, *, own_core: bool = False) -> None:
         """Connect, and ask for the host to be built. `prepare` runs first, to load code that the blueprint names."""
         key = secrets.token_bytes(32)
         try:
@@ -147,7 +162,7 @@ class RayHandle:
                 self._refuse_other_code(self._node)
             address, process = self._ray.get(self._call, timeout=self._allowed_s)
             self.name += f" (process {process} on {address[0]})"
-            self._call = self._actor.serve.remote(key)
+            self._call = self._actor.serve.remote(key, _AWAKE_S * own_core)
             self._connection = _authenticated(socket.create_connection(address, _HANDSHAKE_S), key, calling=True)
         except (self._ray.exceptions.RayError, OSError, EOFError) as error:
             cause = str(error).strip().partition("\n")[0] or "it closed the connection"

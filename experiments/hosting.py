@@ -64,7 +64,7 @@ class Hosts:
             self._nodes = nodes = live_nodes(self._ray)
             free, cores = sum(node.memory_bytes for node in nodes), sum(node.cores for node in nodes)
         sizing.refuse_unless_fits(needed, free, "households.count", "add nodes" if hosting.address else _FEWER)
-        self.assembly = assemble(setting)
+        self.assembly, self._cores = assemble(setting), cores
         if hosting.workers == "auto" and not hosting.address:
             self.placement = sizing.fastest(setting, self.assembly, hosting.placement, cores, free - needed)
         else:
@@ -120,7 +120,11 @@ class Hosts:
                     actors.append(RayHandle(self._ray, name, self.hosting.patience_s, node))
                     stack.callback(actors[-1].close)
             for number, actor in enumerate(actors, 1):
-                actor.build(partial(install_plugins, self.setting.scenario.plugins), self._blueprint(number))
+                actor.build(
+                    partial(install_plugins, self.setting.scenario.plugins),
+                    self._blueprint(number),
+                    own_core=len(actors) <= self._cores,
+                )
             handles: list[Handle] = [LocalHandle(self._blueprint(0)), *actors]
             stack.callback(handles[0].close)
             for actor in actors:
