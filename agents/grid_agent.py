@@ -65,4 +65,5 @@ class GridAgent(Agent):
             flow.import_kw,
             flow.converged,
         )
-        self.record("buses", *where, p_kw, q_kvar, flow.vm_pu, flow.va_degree, flow.loading_percent)
+        columns = p_kw, q_kvar, flow.vm_pu, flow.va_degree, flow.loading_percent
+        self.record("buses", *where, *(column.tobytes() for column in columns))  # far quicker to send than arrays

@@ -69,7 +69,10 @@ def _stay_awake(connection: Connection, seconds: float) -> None:
 
 
 def _pack(value: Any) -> bytes:
-    """Protocol 5 keeps arrays read-only. Classes from a script or notebook travel whole."""
+    """Protocol 5 keeps arrays read-only. Classes from a script or notebook travel whole, which is slower."""
+    with suppress(pickle.PicklingError, AttributeError):
+        if b"__main__" not in (data := pickle.dumps(value, protocol=5)):
+            return data
     from ray import cloudpickle
 
     return cloudpickle.dumps(value, protocol=5)

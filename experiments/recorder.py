@@ -42,10 +42,17 @@ def _schema(columns: str) -> pa.Schema:
     return pa.schema([("time", _TIME), *((name, _TYPES[kind or "f"]) for name, _, kind in named)])
 
 
+def _array(values: Sequence[Any], kind: pa.DataType) -> pa.Array:
+    if not pa.types.is_list(kind):
+        return pa.array(values, kind)
+    offsets = np.cumsum([0, *map(len, values)]) // 8  # each value is the bytes of some floats
+    return pa.ListArray.from_arrays(pa.array(offsets, pa.int32()), np.frombuffer(b"".join(values)))
+
+
 def _table(rows: Sequence[Row], schema: pa.Schema) -> pa.Table:
     columns = zip(*rows, strict=True) if rows else [()] * len(schema)
     return pa.table(
-        [pa.array(column, field.type) for column, field in zip(columns, schema, strict=True)], schema=schema
+        [_array(column, field.type) for column, field in zip(columns, schema, strict=True)], schema=schema
     )
 
 
