@@ -6,6 +6,7 @@ A timer samples the call stack 200 times a second. A sample within a device, a s
 Every other one is the engine's: messages, metering, markets, records and checkpoints.
 """
 
+import logging
 import signal
 from collections import Counter
 from types import FrameType
@@ -13,7 +14,7 @@ from types import FrameType
 import gridflock
 
 WEEK = {"time.duration": "7d", "time.step": "15min", "frequency.model": "none", "events": [], "output": None}
-SIZE = {"households.count": 100_000, "households.represents": 10, "network.copies": 5}
+SIZE = {"households.count": 100_000, "households.represents": 10}
 MODELS = {
     "devices": "gridflock.agents.devices",
     "strategies": "gridflock.agents.strategies",
@@ -31,17 +32,20 @@ def sample(_: int, frame: FrameType | None) -> None:
     samples[label] += 1
 
 
-def main() -> None:
-    gridflock.run("vpp-day", overrides=WEEK | {"time.duration": "2h"}, workers=0)  # loads every kernel
-    with gridflock.Simulation("vpp-day", overrides=WEEK | SIZE, workers=0) as simulation:
-        signal.signal(signal.SIGALRM, sample)
+def measure(label: str, network: dict[str, int | None]) -> None:
+    samples.clear()
+    with gridflock.Simulation("vpp-day", overrides=WEEK | SIZE | network, workers=0) as simulation:
         signal.setitimer(signal.ITIMER_REAL, 0.005, 0.005)
         simulation.run_until("7d")
         signal.setitimer(signal.ITIMER_REAL, 0)
-        print(f"simulating took {simulation.finish(report=False).summary['timing']['simulate_s']:.1f} s")
-    for label, count in samples.most_common():
-        print(f"{label:11} {100 * count / samples.total():5.1f} %")
+        seconds = simulation.finish(report=False).summary["timing"]["simulate_s"]
+    shares = ", ".join(f"{name} {100 * count / samples.total():.1f} %" for name, count in samples.most_common())
+    print(f"{label}: {seconds:.1f} s; {shares}")
 
 
 if __name__ == "__main__":
-    main()
+    logging.getLogger("gridflock").setLevel(logging.ERROR)
+    gridflock.run("vpp-day", overrides=WEEK | {"time.duration": "2h"}, workers=0)  # loads every kernel
+    signal.signal(signal.SIGALRM, sample)
+    measure("no network", {"network": None})
+    measure("five copies of the network", {"network.copies": 5})

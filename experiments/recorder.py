@@ -51,9 +51,7 @@ def _array(values: Sequence[Any], kind: pa.DataType) -> pa.Array:
 
 def _table(rows: Sequence[Row], schema: pa.Schema) -> pa.Table:
     columns = zip(*rows, strict=True) if rows else [()] * len(schema)
-    return pa.table(
-        [_array(column, field.type) for column, field in zip(columns, schema, strict=True)], schema=schema
-    )
+    return pa.table([_array(column, field.type) for column, field in zip(columns, schema, strict=True)], schema=schema)
 
 
 def _over_blocks(rows: Sequence[Row]) -> list[Row]:
@@ -167,7 +165,7 @@ class Recorder:
             self._tick += len(trace)
         for name, table in (tables | {name: _table(rows[name], self.schemas[name]) for name in rows}).items():
             buffer = pa.BufferOutputStream()
-            pq.write_table(table, buffer, use_dictionary=False, write_statistics=False)
+            pq.write_table(table, buffer, compression="none", use_dictionary=False, write_statistics=False)
             data, path = buffer.getvalue(), self.folder / PARTS / f"{name}-{self._tick:012}.parquet"
             with writing(path, durable=False) as file:  # after a power cut, the checksum tells
                 file.write(data)

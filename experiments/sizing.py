@@ -1,4 +1,4 @@
-"""What a run will cost in memory and time, before it starts. docs/performance.md says where the constants come from."""
+"""What a run will cost in memory and time, before it starts. The constants are rounded from benchmarks/."""
 
 import os
 import tracemalloc
@@ -22,8 +22,8 @@ _DRIVER_BYTES, _RAY_BYTES, _ACTOR_BYTES = 500 * _MIB, 450 * _MIB, 280 * _MIB
 _BLOCK_BYTES, _BUS_BYTES = 40_000, 2500
 _PROBE_SIZES = (64, 576)
 
-_RAY_START_S, _ROUND_TRIP_S = 9.0, 250e-6
-_CIRCUIT_STEP_S, _DEVICE_STEP_S, _PLAIN_AGENT_STEP_S = 12e-6, 2e-9, 1.5e-6
+_RAY_START_S, _ROUND_TRIP_S = 5.0, 500e-6
+_CIRCUIT_STEP_S, _DEVICE_STEP_S, _PLAIN_AGENT_STEP_S = 18e-6, 2e-9, 1.5e-6
 
 
 def device_bytes(setting: Setting, fleet: Fleet) -> float:
