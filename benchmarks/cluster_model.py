@@ -2,10 +2,11 @@
 
     python benchmarks/cluster_model.py
 
-    step = households x household / workers + barrier + workers x per_worker + network round trip
+    step = households x household / workers + barrier + workers x per_worker + copies x per_copy + network round trip
 
 `household` is the slope of `million`'s step time over its size. `per_worker` is what the driver spends on each worker
 in a step, one after the other: its own processor time over 1, 2 and 4 workers. `barrier` is the rest of an empty step.
+`per_copy` is the driver's time to fetch and write the records of one copy of the network, and of its households.
 """
 
 import pickle
@@ -33,12 +34,18 @@ def step_costs_s(overrides: dict[str, Any], workers: int) -> tuple[float, float]
         return (time.perf_counter() - began[0]) / STEPS, (time.thread_time() - began[1]) / STEPS
 
 
-def bytes_per_step(count: int) -> float:
-    """What two workers and the driver send one another for the ticks of ten minutes."""
+def traffic(count: int) -> tuple[float, float, float]:
+    """Per step on two workers: bytes of messages, bytes of records, and the seconds to fetch and write the records."""
     sizes = []
     with gridflock.Simulation("million", overrides=sized(count), workers=2) as simulation:
         simulation.run_until("60s")
-        conductor = simulation._driver.conductor
+        conductor, recorder = simulation._driver.conductor, simulation._driver.recorder
+        recorder.flush()
+        conductor.run(range(60, 60 + STEPS))
+        began_s = time.perf_counter()
+        recorder.add(conductor.collect())
+        recorder.flush()
+        recording_s = time.perf_counter() - began_s
 
         def counting(call: Any) -> Any:
             def counted(*arguments: Any) -> Any:
@@ -50,8 +57,10 @@ def bytes_per_step(count: int) -> float:
 
         for handle in conductor.handles[1:]:
             handle.ask, handle.answer = counting(handle.ask), counting(handle.answer)
-        conductor.run(range(60, 60 + STEPS))
-    return sum(sizes) / STEPS
+        conductor.run(range(60 + STEPS, 60 + 2 * STEPS))
+        messages = sum(sizes)
+        conductor.collect()
+    return messages / STEPS, (sum(sizes) - messages) / STEPS, recording_s / STEPS
 
 
 def ordinary_barrier_s(ray: Any) -> float:
@@ -74,7 +83,9 @@ def main() -> None:
     household_s = np.polyfit(counts, [step_costs_s(sized(count), 0)[0] for count in counts], 1)[0]
     with private_ray() as ray:
         for count in (100_000, 1_000_000):
-            print(f"{count:>9,} households on 2 workers: {bytes_per_step(count):,.0f} bytes between hosts per step")
+            messages, records, recording_s = traffic(count)
+            print(f"{count:>9,} households: {messages:,.0f} bytes of messages and {records:,.0f} of records per step")
+        per_copy_s = recording_s / (count // 20_000)
         tiny = {"households.count": 400, "network.copies": 4, "output.sample": []}
         costs = {workers: step_costs_s(tiny, workers) for workers in (1, 2, 4)}
         one_block = tiny | {"network": None}
@@ -83,9 +94,11 @@ def main() -> None:
         print(f"a round trip by ordinary Ray calls alone: {1e6 * ordinary_barrier_s(ray):.0f} µs")
     per_worker_s = np.polyfit(list(costs), [driver_s for _, driver_s in costs.values()], 1)[0]
     print(f"fitted: household {1e9 * household_s:.1f} ns, per_worker {1e6 * per_worker_s:.0f} µs")
+    print(f"fitted: per_copy {1e6 * per_copy_s:.1f} µs")
 
     def step_s(households: int, workers: int, network_s: float) -> float:
-        return households * household_s / workers + barrier_s + workers * per_worker_s + network_s
+        driver_s = workers * per_worker_s + households / 20_000 * per_copy_s
+        return households * household_s / workers + barrier_s + driver_s + network_s
 
     measured_s = step_costs_s({}, 2)[0]
     print(f"million on 2 workers: model {1000 * step_s(10**6, 2, 0):.2f} ms, measured {1000 * measured_s:.2f} ms")

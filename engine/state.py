@@ -53,6 +53,10 @@ def _identity(value: Any) -> str:
     return f"{name} at line {value.__code__.co_firstlineno}" if hasattr(value, "__code__") else name
 
 
+def _rebuilt(cls: type) -> set[str]:
+    return {name for base in cls.__mro__ for name in vars(base).get("rebuilt", ())}
+
+
 class _Writer:
     def __init__(self, modules: Collection[str]) -> None:
         self.modules = modules
@@ -74,7 +78,8 @@ class _Writer:
             self.chunks.append(value.tobytes())
             self.size += len(self.chunks[-1])
             kind = "array" if cls is np.ndarray else "number"
-            return [kind, value.dtype.str, value.shape, self.size - len(self.chunks[-1]), value.flags.writeable]
+            offset = self.size - len(self.chunks[-1])
+            return [kind, value.dtype.str, value.shape, offset, value.flags.writeable, value.base is None]
         if cls in (list, tuple, set, frozenset, deque):
             return [cls.__name__, [self.write(item, where) for item in value], getattr(value, "maxlen", None)]
         if cls in _TABLES.values():
@@ -97,7 +102,7 @@ class _Writer:
             if not isinstance(value, list | dict | set | np.ndarray):
                 names = [*getattr(value, "__dict__", ())]
                 names += [n for c in cls.__mro__ for n in vars(c).get("__slots__", ()) if not n.startswith("__")]
-                kept = [n for n in names if n not in getattr(cls, "rebuilt", ()) and hasattr(value, n)]
+                kept = [n for n in names if n not in _rebuilt(cls) and hasattr(value, n)]
                 fields = {n: self.write(getattr(value, n), f"{cls.__qualname__}.{n}") for n in kept}
                 return ["object", _name(cls), fields]
         raise StateError(f"{where} holds a {cls.__module__}.{cls.__qualname__}, which cannot be saved")
@@ -106,6 +111,7 @@ class _Writer:
 class _Reader:
     def __init__(self, arrays: memoryview, modules: Collection[str]) -> None:
         self.arrays, self.modules = arrays, modules
+        self.overwritten: list[tuple[Any, Any]] = []
         self._seen: list[Any] = []
         self._taken: dict[int, Any] = {}  # parts of the twin that already stand for something
 
@@ -146,10 +152,10 @@ class _Reader:
         value = twin
         if _name(type(twin)) != name:
             value = object.__new__(self._class(name))
-            if getattr(value, "rebuilt", ()):
+            if _rebuilt(type(value)):
                 raise StateError(f"{name} was made after the start, so nothing rebuilds it")
         self._seen[number] = value
-        for field in set(getattr(value, "__dict__", ())) - set(fields) - set(getattr(value, "rebuilt", ())):
+        for field in set(getattr(value, "__dict__", ())) - set(fields) - _rebuilt(type(value)):
             object.__delattr__(value, field)
         for field, node in fields.items():
             object.__setattr__(value, field, self.read(node, getattr(value, field, _ABSENT)))
@@ -169,11 +175,12 @@ class _Reader:
         twins = list(twin) if isinstance(twin, list | tuple | deque) else []
         return [self.read(node, twins[k] if k < len(twins) else _ABSENT) for k, node in enumerate(nodes)]
 
-    def _array(self, twin: Any, dtype: str, shape: list[int], offset: int, writeable: bool) -> Any:
+    def _array(self, twin: Any, dtype: str, shape: list[int], offset: int, writeable: bool, owner: bool) -> Any:
         saved = np.frombuffer(self.arrays, np.dtype(dtype), int(np.prod(shape)), offset).reshape(shape)
         fits = isinstance(twin, np.ndarray) and (twin.shape, twin.dtype) == (saved.shape, saved.dtype)
-        if fits and writeable and twin.flags.writeable:
+        if fits and writeable and twin.flags.writeable and (twin.base is None or not owner):
             twin[...] = saved  # in place, so that views of it stay views
+            self.overwritten.append((twin, saved))
             return twin
         saved = saved.copy()
         saved.flags.writeable = writeable
@@ -227,6 +234,10 @@ def load_state(data: bytes, twin: Any, modules: Collection[str] = ()) -> Any:
     """The saved value. Objects and arrays of the twin are overwritten and become part of it."""
     try:
         end = data.index(b"\n")
-        return _Reader(memoryview(data)[end + 1 :], modules).read(json.loads(data[:end]), twin)
+        reader = _Reader(memoryview(data)[end + 1 :], modules)
+        value = reader.read(json.loads(data[:end]), twin)
+        if any(array.tobytes() != saved.tobytes() for array, saved in reader.overwritten):
+            raise StateError("two arrays that shared their memory at the start no longer do")
+        return value
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
         raise StateError(f"the saved state does not fit: {error}") from error

@@ -20,6 +20,7 @@ from gridflock.experiments.setting import Setting
 _MIB = 2**20
 _DRIVER_BYTES, _RAY_BYTES, _ACTOR_BYTES = 500 * _MIB, 450 * _MIB, 280 * _MIB
 _BLOCK_BYTES, _BUS_BYTES = 40_000, 2500
+_BUILDING_BYTES = 150  # per household of a block, while it is built or planned
 _PROBE_SIZES = (64, 576)
 
 _RAY_START_S, _ROUND_TRIP_S = 5.0, 500e-6
@@ -57,7 +58,8 @@ def memory_bytes(setting: Setting, actors: int = 0) -> int:
     blocks = tables.households.count // tables.households.block_size + copies * max(len(setting.areas), 1)
     devices = sum(fleet.size * device_bytes(setting, fleet) for fleet in setting.scenario.fleets if fleet.size)
     network = copies * sum(len(area.buses) for area in setting.areas) * _BUS_BYTES
-    return int(_DRIVER_BYTES + devices + network + blocks * _BLOCK_BYTES + actor_bytes(actors))
+    building = min(tables.households.count, tables.households.block_size) * _BUILDING_BYTES
+    return int(_DRIVER_BYTES + devices + building + network + blocks * _BLOCK_BYTES + actor_bytes(actors))
 
 
 def actor_bytes(actors: int) -> int:
@@ -67,11 +69,11 @@ def actor_bytes(actors: int) -> int:
 
 def free_bytes() -> int:
     """The memory that this machine, or this container, has left."""
-    free = psutil.virtual_memory().available
+    free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
     for limit in (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")):
         if limit.is_file() and (text := limit.read_text().strip()).isdecimal():
             free = min(free, int(text))
-    return free + psutil.Process().memory_info().rss
+    return free
 
 
 def gigabytes(size_bytes: float) -> str:

@@ -45,7 +45,12 @@ class Households(Parameters):
     base_load_kw: float | None = parameter(
         None, "Mean uncontrolled load of one; left out, 0.45 or that of `inputs.base_load`", unit="kW", low=0, high=1000
     )
-    block_size: int = parameter(65_536, "The most households that are stepped together", low=1, high=2**24)
+    block_size: int = parameter(
+        65_536,
+        "The most households that are stepped together; it changes last digits, and so the digest",
+        low=1,
+        high=2**24,
+    )
 
 
 class FleetTable(Parameters):

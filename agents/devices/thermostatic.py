@@ -45,6 +45,7 @@ class Thermostatic(Device):
         self.on = np.zeros(size, dtype=bool)
         self.index = 0  # of the next step
         self._milliwatts = 0
+        self._keeps_total = type(self).step.__module__.startswith("gridflock.")  # a user's step may set `power_w`
         self._request = np.zeros(size, dtype=np.int8)
         self._wake = np.zeros(size, dtype=np.uint16)
         self._flags, self._found = scratch(size)
@@ -142,7 +143,7 @@ class Thermostatic(Device):
         return switched
 
     def milliwatts(self) -> int:
-        return self._milliwatts
+        return self._milliwatts if self._keeps_total else super().milliwatts()
 
     def temperatures_of(self, members: list[int]) -> FloatArray:
         return cycling.temperatures(self.rows[members], self.index)

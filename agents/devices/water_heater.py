@@ -150,9 +150,10 @@ class WaterHeater(Thermostatic):
 
     def _start_in_steady_state(self) -> None:
         """Random draws have no closed form, so spread the tanks over their bands and let them run up to the start."""
-        clock = self.cohort.clock
-        need_w = self.forecast_w(0, np.array([clock.start_ms - _WARM_UP_MS]))[0]
-        self.on[:] = self.cohort.uniform("heating") < need_w / self.rating_w.sum(dtype=float)
+        clock, parameters = self.cohort.clock, self.parameters
+        wall_w = self._tanks[:, _WALL_W_K] * (self.low_c - parameters.ambient_c)
+        draws_w = parameters.daily_l / 86_400 * _WATER_J_KG_K * (self.low_c - parameters.inlet_c)
+        self.on[:] = self.cohort.uniform("heating") < (wall_w + draws_w) / self.rating_w
         self.index = -_WARM_UP_MS // MINUTE_MS
         self._draw_wake[:] = self.index & 0xFFFF
         self.start(self.low_c + (self.high_c - self.low_c) * self.cohort.uniform("phase"))

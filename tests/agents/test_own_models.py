@@ -44,6 +44,17 @@ def test_without_a_forecast_the_baseline_is_the_power_of_the_first_step(run, cls
     assert set(series["f.baseline_kw"]) == set(series["f.power_kw"]) == {100}
 
 
+def test_a_subclass_of_a_built_in_device_is_metered_by_the_power_that_it_sets(run):
+    class Lit(registry.devices()["fridge"]):
+        name = "lit"
+
+        def step(self, now, mains):
+            super().step(now, mains)
+            self.power_w[:] = 7
+
+    assert set(run(Lit, device="lit")["f.power_kw"]) == {0.7}
+
+
 def test_a_power_of_the_wrong_length_is_refused(run):
     class Short(gridflock.Device):
         name = "short"

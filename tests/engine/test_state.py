@@ -199,3 +199,30 @@ def test_a_state_that_is_cut_short_is_refused():
     for length in range(len(data)):
         with pytest.raises(StateError):
             load_state(data[:length], None)
+
+
+def test_an_array_that_took_the_place_of_a_view_is_not_written_through_it():
+    def build():
+        table = np.arange(4.0)
+        return Holder(table=table, part=table[:2])
+
+    original = build()
+    original.part = original.part + 10
+    restored = load_state(dump_state(original, MODULES), build(), MODULES)
+    assert (restored.table.tolist(), restored.part.tolist()) == ([0, 1, 2, 3], [10, 11])
+    original.part = original.table[2:]
+    with pytest.raises(StateError, match="shared their memory"):
+        load_state(dump_state(original, MODULES), build(), MODULES)
+
+
+class OnceLocked(Holder):
+    rebuilt = ("lock",)
+
+
+class TwiceLocked(OnceLocked):
+    rebuilt = ("other",)
+
+
+def test_a_subclass_adds_to_what_its_parent_rebuilds():
+    original, twin = (TwiceLocked(lock=threading.Lock(), other=threading.Lock(), level=level) for level in (5, 0))
+    assert load_state(dump_state(original, MODULES), twin, MODULES).level == 5

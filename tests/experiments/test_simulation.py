@@ -106,6 +106,7 @@ def test_prices_that_are_averaged_or_lack_their_partner_are_remarked_on(tmp_path
 
 def test_adding_a_fleet_or_cutting_blocks_changes_no_devices_draws():
     plain = run().timeseries["t.power_kw"]
+    assert run(households__block_size=7).timeseries["t.power_kw"].equals(plain)
     assert run(fleets__a={"device": "water-heater"}).timeseries["t.power_kw"].equals(plain)
     assert (
         run(frequency__model="none", households__block_size=41)

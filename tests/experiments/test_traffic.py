@@ -32,5 +32,5 @@ def bytes_between_hosts(copies):
     return sum(handle.sent_bytes for handle in handles) - before
 
 
-def test_traffic_between_hosts_does_not_grow_with_the_households():
+def test_messages_between_hosts_do_not_grow_with_the_households():
     assert bytes_between_hosts(20) < 1.05 * bytes_between_hosts(2)

@@ -28,3 +28,9 @@ def _cut_off(case, tmp_path_factory):
 def cut_off(_cut_off, tmp_path):
     """A run that stopped at 30 min, with its checkpoints of 21 and 28 min."""
     return shutil.copytree(_cut_off, tmp_path / "run")
+
+
+@pytest.fixture(scope="session")
+def notices(undisturbed):
+    """What every run of the case prints first."""
+    return "".join(f"{notice}\n" for notice in undisturbed.summary["notices"])

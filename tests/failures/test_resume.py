@@ -95,7 +95,7 @@ def test_a_checkpoint_holds_json_and_raw_arrays_alone(cut_off):
         states = [archive.read(name).split(b"\n", 1) for name in archive.namelist() if name != "manifest.json"]
 
     def array_bytes(node):
-        if isinstance(node, list) and len(node) == 5 and node[0] in ("array", "number"):
+        if isinstance(node, list) and len(node) == 6 and node[0] in ("array", "number"):
             return np.dtype(node[1]).itemsize * math.prod(node[2])
         return sum(map(array_bytes, node.values() if isinstance(node, dict) else node if type(node) is list else ()))
 
@@ -149,10 +149,10 @@ def test_a_changed_input_is_named_and_nothing_is_lost(case, undisturbed, tmp_pat
     assert resumed(out, undisturbed) == ["resumed at 49min"]
 
 
-def test_an_exception_in_a_strategy_names_the_agent_the_time_and_the_line(case, tmp_path, capsys):
+def test_an_exception_in_a_strategy_names_the_agent_the_time_and_the_line(case, notices, tmp_path, capsys):
     fault = "fleets.own.rota.fail_at_s=600"
     assert main(["run", str(case), "--out", str(tmp_path), "--workers", "0", "--quiet", "--set", fault]) == 1
-    heading, place, line, _ = capsys.readouterr().err.splitlines()
+    heading, place, line, _ = capsys.readouterr().err.removeprefix(notices).splitlines()
     assert (
         heading == "error: meters 000000.00000 failed at 2024-01-17 23:25:00 UTC: ZeroDivisionError: the rota is empty"
     )

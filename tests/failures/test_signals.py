@@ -19,7 +19,7 @@ def running(case, out):
     return [*GRIDFLOCK, "run", case, "--out", out, "--workers", "1", "--quiet"]
 
 
-def test_ctrl_c_ends_one_run_cleanly_and_spares_the_one_beside_it(case, undisturbed, tmp_path):
+def test_ctrl_c_ends_one_run_cleanly_and_spares_the_one_beside_it(case, notices, undisturbed, tmp_path):
     pause = {"PAUSE_AT_S": 1000}
     with Command(running(case, tmp_path / "a"), pause) as one, Command(running(case, tmp_path / "b"), pause) as other:
         one.expect("paused")
@@ -31,10 +31,13 @@ def test_ctrl_c_ends_one_run_cleanly_and_spares_the_one_beside_it(case, undistur
         assert not one.family()
         assert not home.exists()
         assert one.finish() == 1
-        assert one.err == f"paused\ninterrupted\nto go on from the last checkpoint: gridflock resume {tmp_path / 'a'}\n"
+        assert (
+            one.err
+            == f"{notices}paused\ninterrupted\nto go on from the last checkpoint: gridflock resume {tmp_path / 'a'}\n"
+        )
         assert other.finish() == 0
         assert not other.family()
-    assert other.err == "paused\n"  # Ray itself says nothing
+    assert other.err == f"{notices}paused\n"  # Ray itself says nothing
     assert other.out.startswith("case ")
     assert assert_same_results(tmp_path / "b", undisturbed)["incidents"] == []
     gridflock.resume(tmp_path / "a", workers=0, report=False)
@@ -60,12 +63,12 @@ def test_ctrl_c_inside_a_kernel_is_not_blamed_on_the_agent(case, monkeypatch):
     assert "SystemError" in str(caught.value.__context__)
 
 
-def test_sigterm_while_ray_starts_and_then_sigkill_leave_no_process(case, undisturbed, tmp_path):
+def test_sigterm_while_ray_starts_and_then_sigkill_leave_no_process(case, notices, undisturbed, tmp_path):
     with Command(running(case, tmp_path)) as command:
         wait_until(lambda: len(command.family()) > 4, "Ray's first processes")
         command.process.terminate()
         assert command.finish() == 1
-        assert command.err.startswith("interrupted\n")
+        assert command.err.startswith(f"{notices}interrupted\n")
         assert not command.family()
 
     with Command([*GRIDFLOCK, "resume", tmp_path, "--workers", "1"], {"PAUSE_AT_S": 2000}) as command:
