@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from datetime import timedelta
 
 import numpy as np
 
@@ -15,11 +16,20 @@ from gridflock.markets.settlement import Payment, balances, energy_received_mwh
 Figures = Iterator[tuple[str, float]]
 
 
+def row_length(results: Results) -> timedelta:
+    """The time between rows of the time series, which is never less than a step."""
+    return max(parse_duration(results.scenario["output"]["every"]), parse_duration(results.scenario["time"]["step"]))
+
+
+def item_metric(item: str) -> str:
+    """The name of the metric that holds the aggregator's income from one item of the ledger."""
+    return f"aggregator_{item.replace('-', '_').replace(' ', '_')}_eur"
+
+
 def row_hours(results: Results, rows: int) -> FloatArray:
     """The length of each row of the time series; the last may be short."""
-    time = results.scenario["time"]
-    every = max(parse_duration(results.scenario["output"]["every"]), parse_duration(time["step"]))
-    edges_s = np.minimum(np.arange(rows + 1) * every.total_seconds(), parse_duration(time["duration"]).total_seconds())
+    duration_s = parse_duration(results.scenario["time"]["duration"]).total_seconds()
+    edges_s = np.minimum(np.arange(rows + 1) * row_length(results).total_seconds(), duration_s)
     return np.diff(edges_s) / 3600
 
 
@@ -79,7 +89,7 @@ def _money(results: Results) -> Figures:
         yield "aggregator_eur", accounts.get(AGGREGATOR, 0.0)
         for item in sorted({payment.item for payment in payments}):
             own = balances(payment for payment in payments if payment.item == item).get(AGGREGATOR, 0.0)
-            yield f"aggregator_{item.replace('-', '_').replace(' ', '_')}_eur", own
+            yield item_metric(item), own
 
 
 def _traffic(results: Results) -> Figures:

@@ -44,7 +44,7 @@ def read_tables(source: str | os.PathLike[str]) -> tuple[dict[str, Any], Path]:
         raise InputError(f"{source}: cannot be read ({error.strerror}); name a TOML file") from error
     if len(data) > _LARGEST_BYTES:
         raise InputError(f"{source}: is larger than 16 MiB, so it is not a scenario file")
-    text = re.sub(r"\r\n?", "\n", decode_text(data, str(source))).rstrip("\x00\x1a")
+    text = decode_text(data, str(source)).rstrip("\x00\x1a")
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

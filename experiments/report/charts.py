@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from gridflock.agents.market_operator import AGGREGATOR
 from gridflock.agents.vpp import STATES
 from gridflock.engine.parameters import parse_duration
+from gridflock.experiments.metrics import row_length
 from gridflock.experiments.report import drawing as draw
 from gridflock.experiments.report.drawing import BLUE, GREEN, GREY, INK, ORANGE, RED, Chart
 from gridflock.experiments.report.story import events, responses_mw
@@ -67,7 +68,7 @@ def system_chart(results: Results) -> Chart:
 
 def event_chart(results: Results, at: datetime) -> Chart:
     """The first hour of a disturbance, and its first minute if the rows are short enough to show that."""
-    row = parse_duration(results.scenario["output"]["every"])
+    row = row_length(results)
     spans = {"The first minute": timedelta(minutes=1)} if row <= timedelta(seconds=5) else {}
     spans["The recovery"] = max(timedelta(hours=1), 16 * row)
     figure, axes = draw.panels([1.9, 2.4], len(spans), width_ratios=[2, 3][: len(spans)], squeeze=False)

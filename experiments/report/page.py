@@ -7,7 +7,7 @@ from typing import Any
 import jinja2
 
 from gridflock.agents.market_operator import AGGREGATOR
-from gridflock.experiments.metrics import fleet_names
+from gridflock.experiments.metrics import fleet_names, item_metric
 from gridflock.experiments.report import charts, story
 from gridflock.experiments.report.drawing import styled
 from gridflock.experiments.results import Results
@@ -34,7 +34,7 @@ def _money(results: Results) -> list[tuple[str, float]]:
     rows = []
     for item in sorted(set(results.ledger["item"])):
         market, _, rest = item.partition(" ")
-        eur = results.metrics[f"aggregator_{item.replace('-', '_').replace(' ', '_')}_eur"]
+        eur = results.metrics[item_metric(item)]
         rows.append((f"{_MARKETS.get(market, market.capitalize())} {rest}".strip(), eur))
     return rows
 

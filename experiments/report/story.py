@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import pandas as pd
 
 from gridflock.engine.parameters import format_duration, parse_duration
+from gridflock.experiments.metrics import row_length
 from gridflock.experiments.results import Results
 
 _MINUTE, _AFTERMATH = timedelta(minutes=1), timedelta(hours=1)
@@ -94,7 +95,7 @@ def _aftermath(results: Results, at: datetime, sign: int) -> Iterator[Entry]:
         yield Entry(
             series.time[peak], f"Frequency in area 1 {'bottoms out' if sign > 0 else 'peaks'} at {hz[peak]:.3f} Hz."
         )
-    row = parse_duration(results.scenario["output"]["every"])
+    row = row_length(results)
     rows = max(_MINUTE // row, 1)
     window, scale = _in_words(format_duration(rows * row)), results.scenario["households"]["represents"] / 1000
     for name, both_mw in responses_mw(results, series).items():

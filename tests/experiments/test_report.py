@@ -3,6 +3,7 @@ import shutil
 import pytest
 
 import gridflock
+from gridflock.experiments.report.story import timeline
 
 FLAGS = ["gpu", "quic", "background-networking", "component-update", "sync"]
 
@@ -46,6 +47,13 @@ def test_the_report_tells_the_story_offline(browser, morning, width):
     assert "Area 1 loses 600 MW of generation" in text
     assert f"bottoms out at {morning.metrics['frequency_1_min_hz']:.3f} Hz" in text
     assert all(f"Fleet “{fleet}” lowers its load" in text for fleet in ("fridges", "tanks", "storage"))
+
+
+def test_the_timeline_names_the_rows_real_length_when_steps_are_longer_than_output_every(morning_overrides):
+    overrides = morning_overrides | {"time.step": "5min", "output.every": "1s", "network": None}
+    entries, _ = timeline(gridflock.run("vpp-day", overrides=overrides, workers=0))
+    (storage,) = [entry.text for entry in entries if "“storage”" in entry.text]
+    assert "over 5 minutes" in storage
 
 
 def test_a_fleets_name_stays_text(browser, tmp_path):
