@@ -3,7 +3,7 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
 BIN := .venv/bin
 
-.PHONY: setup demo test lint docs pins
+.PHONY: setup demo test lint docs studies pins
 
 setup: .venv/installed
 
@@ -28,6 +28,10 @@ lint: setup
 # Rewrites the tables that derive from the declarations of the parameters.
 docs: setup
 	$(BIN)/python docs/reference.py
+
+# Runs every study in full, and rewrites its page.
+studies: setup
+	$(BIN)/python docs/studies.py
 
 # Pins what is installed in .venv.
 pins: setup

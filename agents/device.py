@@ -9,24 +9,13 @@ import numpy as np
 
 from gridflock.agents.metering import IMPOSSIBLE, total_milliwatts
 from gridflock.agents.protocol import Mains
+from gridflock.agents.surroundings import Surroundings
 from gridflock.engine.arrays import FloatArray, IntArray
 from gridflock.engine.clock import MINUTE_MS, Clock, Moment
 from gridflock.engine.errors import RunError
 from gridflock.engine.host import release
 from gridflock.engine.parameters import Parameters as BaseParameters
-from gridflock.engine.series import Series
 from gridflock.engine.streams import Stream
-
-
-@dataclass(frozen=True, eq=False)
-class Surroundings:
-    """What households live in. Forecasts read the same series, so the weather is foreseen perfectly."""
-
-    temperature_c: Series
-    irradiance_w_m2: Series  # global, on the horizontal
-    measured_days_kw: FloatArray | None = None  # a measured household: a row a day, a column a minute
-
-    rebuilt = ("measured_days_kw",)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +49,10 @@ class Survey(NamedTuple):
     breaches: int  # devices outside what their owners accept
     charge: float = math.nan  # sum of states of charge, each 0 when empty and 1 when full
     temperature_c: float = math.nan  # sum of temperatures
+    capacity_kwh: float = math.nan  # the devices as one battery: the electric energy between empty and full
+    stored_kwh: float = math.nan
+    up_kw: float = math.nan  # what could stop now
+    down_kw: float = math.nan  # what could start now
 
 
 class HeatBalance(NamedTuple):
@@ -77,6 +70,7 @@ class Device:
     longest_step_s: ClassVar[float] = math.inf  # longer ticks are divided
     by_the_minute: ClassVar[bool] = False  # True if stepping more often than once a minute adds nothing
     kvar_per_kw: ClassVar[float] = 0.0
+    forecast_is_final: ClassVar[bool] = False  # True if forecasting again later would give the same
 
     def __init__(self, parameters: Any, cohort: Cohort) -> None:
         self.parameters = parameters
@@ -119,6 +113,14 @@ class Device:
             power_w = twin.power_w
             release(twin.cohort.model)
         return np.full(len(minutes_ms), np.sum(power_w, dtype=np.float64))
+
+    def forecast_each_w(self, now_ms: int, start_ms: int, length_ms: int, count: int) -> FloatArray | None:
+        """Each device's mean power in adjoining intervals, for the planners of its home; None if it cannot tell."""
+        return None
+
+    def tally(self) -> dict[str, float]:
+        """Sums since the last call, for the results. Their names end in `_kwh`, `_eur` or `_count`."""
+        return {}
 
     def survey(self) -> Survey | None:
         """The state of comfort, or None for a device that has no bearing on it."""

@@ -1,32 +1,46 @@
 """The grid agent of a primary substation: it relays and merges messages, and solves its area's AC power flow."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from gridflock.agents.protocol import BusLoad, Draw, FromMeters, Merge, merge
+from gridflock.agents.protocol import BusLoad, Command, Draw, FromMeters, Plan, Report, merge
+from gridflock.agents.strategy import Feedback, Fleet
 from gridflock.engine.agent import Agent
 from gridflock.engine.clock import Moment
 from gridflock.engine.host import Host
 from gridflock.engine.messages import Message
 from gridflock.grid.areas import Area
 from gridflock.grid.powerflow import PowerFlow
+from gridflock.markets.calendar import Calendar
 
 
 class GridAgent(Agent):
-    """Without an area, as in a run with no network, it only relays."""
+    """Without an area, as in a run with no network, it only relays. It serves every VPP."""
 
-    rebuilt = ("area", "merges", "_power_flow")
+    rebuilt = ("area", "merges", "_channels", "_power_flow")
 
-    def __init__(self, model: Host, address: str, *, area: Area | None, copy: int, merges: Mapping[str, Merge]) -> None:
+    def __init__(
+        self, model: Host, address: str, *, area: Area | None, copy: int, fleets: tuple[Fleet, ...], calendar: Calendar
+    ) -> None:
         super().__init__(model, address)
-        self.area, self.copy, self.merges = area, copy, merges
+        self.area, self.copy = area, copy
+        self.merges = {fleet.name: fleet.strategy.merge for fleet in fleets}
+        self._channels = {fleet.name: f"vpp of {fleet.aggregator}" for fleet in fleets}
+        self._controls = {
+            fleet.name: fleet.strategy.Substation(fleet.strategy_parameters, calendar)
+            for fleet in fleets
+            if fleet.strategy.Substation is not None
+        }
+        self._meters: dict[str, int] = {}  # of the fleets in `_controls`, known from their plans
         self._power_flow = None if area is None else PowerFlow(area)
 
     def down(self, now: Moment, mail: Sequence[Message]) -> None:
         for message in mail:
             self.send("meters", message)
+            if self._meters and isinstance(message, Command) and message.fleet in self._meters:
+                self._controls[message.fleet].overhear(now, message.content)
 
     def up(self, now: Moment, mail: Sequence[Message]) -> None:
         draws, loads, reports = [], [], []
@@ -37,13 +51,33 @@ class GridAgent(Agent):
                 reports.append(message)
             elif isinstance(message, BusLoad):
                 loads.append(message)
+        merged = merge(reports, self.merges) if reports else []
         if draws:
-            self.send("system", Draw.total(draws))
-        if reports:
-            for merged in merge(reports, self.merges):
-                self.send("vpp", merged)
+            self.send("system", draw := Draw.total(draws))
+        if self._controls:
+            merged = self._process(now, merged, sum(draw.milliwatts) / 1e6 if draws else None)
+        for message in merged:
+            self.send(self._channels[message.fleet], message)
         if loads:
             self._solve(now, loads)
+
+    def _process(self, now: Moment, merged: list[FromMeters], load_kw: float | None) -> list[FromMeters]:
+        """Put the reports of the strategies that work here in place of their meters'."""
+        passed, feedback = [], {}
+        for message in merged:
+            if isinstance(message, Plan) and message.fleet in self._controls:
+                self._meters[message.fleet] = message.meters
+                self._controls[message.fleet].learn(message.content.description)
+            if isinstance(message, Report) and message.fleet in self._meters:
+                coverage = message.meters / self._meters[message.fleet]
+                feedback[message.fleet] = Feedback(message.content, coverage, message.about)
+            else:
+                passed.append(message)
+        for fleet, meters in self._meters.items():
+            content = None if load_kw is None else self._controls[fleet].report(now, load_kw, feedback.get(fleet))
+            if content is not None:
+                passed.append(Report(fleet, now.time_ms + now.step_ms, meters, content))
+        return passed
 
     def _solve(self, now: Moment, loads: Sequence[BusLoad]) -> None:
         assert self.area is not None

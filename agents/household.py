@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import mesa
 import numpy as np
 
-from gridflock.agents.device import Cohort, Device, Surroundings, Survey
+from gridflock.agents.device import Cohort, Device, Survey
 from gridflock.agents.protocol import Mains
 from gridflock.agents.strategy import Fleet
+from gridflock.agents.surroundings import Surroundings
 from gridflock.engine.arrays import FloatArray, IntArray
 from gridflock.engine.clock import MINUTE_MS, Moment
 from gridflock.engine.host import Host

@@ -5,33 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridflock.agents.device import Device, Surroundings
+from gridflock.agents import protocol as say
+from gridflock.agents.billing import Bills
+from gridflock.agents.device import Device
 from gridflock.agents.household import Block, HouseholdBlock
 from gridflock.agents.metering import add_mean_load, add_per_bus
-from gridflock.agents.protocol import (
-    BusLoad,
-    Command,
-    DayAhead,
-    Draw,
-    Forecast,
-    FromMeters,
-    Mains,
-    Offer,
-    OfferRequest,
-    Plan,
-    Reading,
-    Report,
-)
+from gridflock.agents.panel import Panel
+from gridflock.agents.protocol import BusLoad, Command, Draw, Mains, Report
 from gridflock.agents.strategy import Fleet, LocalControl, Strategy
+from gridflock.agents.surroundings import Surroundings
 from gridflock.engine.agent import Agent
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
-from gridflock.engine.clock import MINUTE_MS, Moment
+from gridflock.engine.clock import HOUR_MS, MINUTE_MS, Moment
 from gridflock.engine.host import Host
 from gridflock.engine.links import Link
-from gridflock.engine.messages import HEADER_BYTES, Message, Service
+from gridflock.engine.messages import HEADER_BYTES, Message, Service, bytes_each
 from gridflock.markets.calendar import Calendar
+from gridflock.markets.tariffs import Board, Tariff
 
 SURVEY_MS = MINUTE_MS
+_UPDATE_MS = 4 * HOUR_MS  # how far ahead a device is asked to renew its forecast, at the least
 
 
 class Sample(NamedTuple):
@@ -47,6 +40,8 @@ class _Circuit:
     # Each tick reads these for every block; slots keep them together in memory.
     __slots__ = (
         "adds_up",
+        "aggregator",
+        "bills",
         "bus_starts",
         "device",
         "everyone",
@@ -54,19 +49,30 @@ class _Circuit:
         "microjoules",
         "milliwatts",
         "name",
+        "panel",
         "position",
         "reports",
         "sampled",
         "step_ms",
+        "traffic",
     )
 
     def __init__(
-        self, position: int, fleet: Fleet, device: Device, calendar: Calendar, block: Block, sample: Sample
+        self,
+        position: int,
+        fleet: Fleet,
+        device: Device,
+        panel: Panel,
+        bills: Bills | None,
+        calendar: Calendar,
+        block: Block,
+        sample: Sample,
     ) -> None:
         self.position = position
-        self.name = fleet.name
-        self.device = device
+        self.name, self.aggregator = fleet.name, fleet.aggregator
+        self.device, self.panel, self.bills = device, panel, bills
         self.local = fleet.strategy.Local(fleet.strategy_parameters, device, calendar)
+        self.local.panel = panel
         self.adds_up = fleet.strategy.merge is Strategy.merge
         self.reports = type(self.local).reports_at is not LocalControl.reports_at
         self.step_ms = device.cohort.step_ms
@@ -76,6 +82,7 @@ class _Circuit:
         self.sampled = np.flatnonzero(np.isin(device.cohort.ids, sample.households)).tolist()
         self.milliwatts = 0
         self.microjoules = 0
+        self.traffic = [0, 0]  # its commands and reports in this period, and their bytes
 
 
 class MeterBlock(Agent):
@@ -96,17 +103,29 @@ class MeterBlock(Agent):
         link: Link,
         power_flow_ms: int | None,
         sample: Sample,
+        tariff: Tariff | None,
     ) -> None:
         super().__init__(model, address)
         self.block, self.calendar, self.link, self.power_flow_ms = block, calendar, link, power_flow_ms
         self.households = HouseholdBlock(model, block, fleets, surroundings)
         self._fleets = len(fleets)
         self._sample_ms = sample.every_ms
-        self.circuits = {
-            fleet.name: _Circuit(position, fleet, self.households.devices[fleet.name], calendar, block, sample)
-            for position, fleet in enumerate(fleets)
-            if fleet.name in self.households.devices
-        }
+        self.circuits: dict[str, _Circuit] = {}
+        devices = self.households.devices
+        self._boards = {fleet.aggregator: Board(calendar) for fleet in fleets if fleet.name in devices}
+        self._bills: dict[str, Bills] = {}
+        for aggregator, board in self._boards.items() if tariff else ():
+            assert tariff is not None
+            ids = [devices[f.name].cohort.ids for f in fleets if f.aggregator == aggregator and f.name in devices]
+            customers = np.isin(np.arange(block.first, block.end), np.concatenate(ids))
+            self._bills[aggregator] = Bills(block.first, customers, tariff, board)
+        for position, fleet in enumerate(fleets):
+            if fleet.name in devices:
+                bills = self._bills.get(fleet.aggregator)
+                panel = Panel(fleet.name, devices, self._boards[fleet.aggregator], tariff, bills)
+                self.circuits[fleet.name] = _Circuit(
+                    position, fleet, devices[fleet.name], panel, bills, calendar, block, sample
+                )
 
     def down(self, now: Moment, mail: Sequence[Message]) -> None:
         mains = None
@@ -115,18 +134,26 @@ class MeterBlock(Agent):
                 mains = message
             elif isinstance(message, Command):
                 if circuit := self.circuits.get(message.fleet):
-                    heard = self._carry(now, circuit, type(message), message.size_bytes)
+                    heard = self._carry(now, circuit, type(message), HEADER_BYTES + bytes_each(message.content))
                     circuit.local.receive(now, message.content, heard)
-            else:
-                households = self.block.end - self.block.first
-                self._count(type(message), households, message.size_bytes, households)
-                for circuit in self.circuits.values():
-                    if isinstance(message, DayAhead):
-                        self._plan(now, circuit, message)
-                    elif isinstance(message, OfferRequest):
-                        self._tell(circuit, Offer, message.period, circuit.local.offer(now, message.period), 4 * 4)
+            elif isinstance(message, say.Request):
+                self._answer(now, message)
         if mains is not None:
             self._step(now, mains)
+
+    def _answer(self, now: Moment, request: say.Request) -> None:
+        circuits = [self.circuits[fleet] for fleet in request.fleets if fleet in self.circuits]
+        if circuits:
+            meters = max(len(circuit.everyone) for circuit in circuits)
+            self._count(type(request), meters, request.size_bytes, meters)
+        for circuit in circuits:
+            if isinstance(request, say.PlanRequest):
+                self._boards[circuit.aggregator].enter(request.first, request.price_eur_mwh)
+                self._plan(now, circuit, request.about)
+            elif isinstance(request, say.UpdateRequest):
+                self._update(now, circuit, request.about)
+            elif (offer := circuit.local.offer(now, request.about)) is not None:
+                self._tell(circuit, say.Offer, request.about, offer, circuit.local.offer_bytes)
 
     def _step(self, now: Moment, mains: Mains) -> None:
         time_ms, step_ms, elapsed_ms, _ = now
@@ -143,6 +170,8 @@ class MeterBlock(Agent):
                 self._advance(now, mains, circuit, bus_load)
             milliwatts[circuit.position] = circuit.milliwatts
             circuit.microjoules += circuit.milliwatts * step_ms
+            if circuit.bills and circuit.step_ms >= step_ms:
+                circuit.bills.register(circuit.device.cohort.ids, circuit.device.power_w, step_ms / 1000)
             if circuit.sampled and now.begins(self._sample_ms):
                 self._record_sample(now, circuit)
             if circuit.reports and circuit.local.reports_at(now):
@@ -155,12 +184,30 @@ class MeterBlock(Agent):
             self.send("up", BusLoad(self.block.first_bus, *bus_load))
         end_ms = time_ms + step_ms
         last = end_ms == self.calendar.clock.end_ms
+        if last or (end_ms - self.calendar.origin_ms) % self.calendar.period_ms == 0:
+            self._close(now, self.calendar.period_at(time_ms))
         if last or (elapsed_ms + step_ms) % SURVEY_MS == 0:
             self._survey(end_ms)
-        if last or (end_ms - self.calendar.origin_ms) % self.calendar.period_ms == 0:
-            for circuit in self.circuits.values():
-                self._tell(circuit, Reading, self.calendar.period_at(now.time_ms), circuit.microjoules, 8)
-                circuit.microjoules = 0
+        for aggregator, bills in self._bills.items() if last else ():
+            self.record("bills", end_ms, aggregator, *(column.tobytes() for column in bills.columns()))
+
+    def _close(self, now: Moment, period: int) -> None:
+        """Send a period's readings, and what the households and their aggregators owe each other."""
+        billed = set()
+        for circuit in self.circuits.values():
+            circuit.local.close(now, period)
+            for name, count in zip(("message_count", "byte_count"), circuit.traffic, strict=True):
+                if count:
+                    circuit.panel.add(name, count)
+            circuit.traffic = [0, 0]
+            self._tell(circuit, say.Reading, period, circuit.microjoules, 8)
+            owed_eur = {item: -eur for item, eur in circuit.panel.rewards_eur.items()}
+            circuit.microjoules, circuit.panel.rewards_eur = 0, {}
+            if circuit.bills and circuit.aggregator not in billed:
+                billed.add(circuit.aggregator)
+                owed_eur |= circuit.bills.close(period)
+            for item, eur in owed_eur.items():  # these travel with the reading
+                self.send("up", say.Charge(circuit.name, period, len(circuit.everyone), round(eur * 1e9), item=item))
 
     def _advance(self, now: Moment, mains: Mains, circuit: _Circuit, bus_load: IntArray | None) -> None:
         """Take one fleet through a tick, which may hold several of its steps or none."""
@@ -171,6 +218,8 @@ class MeterBlock(Agent):
             control(step, mains)
             device.step(step, mains)
             total += device.milliwatts()
+            if circuit.bills and circuit.step_ms < now.step_ms:
+                circuit.bills.register(device.cohort.ids, device.power_w, step.step_s)
             if on_buses is not None:
                 add_per_bus(device.power_w, circuit.bus_starts, on_buses)
         if steps:
@@ -180,19 +229,33 @@ class MeterBlock(Agent):
                 add_per_bus(device.power_w, circuit.bus_starts, on_buses)
             add_mean_load(on_buses, max(len(steps), 1), device.kvar_per_kw, bus_load)
 
-    def _plan(self, now: Moment, circuit: _Circuit, prices: DayAhead) -> None:
+    def _milliwatts(self, now: Moment, circuit: _Circuit, periods: range, planned_w: FloatArray | None) -> IntArray:
+        """A plan by the minute, or for want of one the device's forecast."""
         calendar = self.calendar
-        periods = calendar.periods_of(prices.day)
-        planned_w = circuit.local.plan(prices.day, prices.price_eur_mwh)
         if planned_w is not None:
-            by_minute_w: FloatArray = np.repeat(planned_w, calendar.period_minutes)
+            by_minute_w = np.repeat(planned_w, calendar.period_minutes)
         else:
             now_ms = max(now.time_ms, calendar.clock.start_ms)
             minutes_ms = np.arange(calendar.start_ms(periods.start), calendar.start_ms(periods.stop), MINUTE_MS)
             coming = circuit.device.forecast_w(now_ms, minutes_ms[minutes_ms > now_ms - MINUTE_MS])
-            by_minute_w = np.pad(coming, (len(minutes_ms) - len(coming), 0), mode="edge")
-        forecast = Forecast(np.rint(1000 * by_minute_w).astype(np.int64), circuit.local.describe())
-        self._tell(circuit, Plan, prices.day, forecast, 4 * len(periods))
+            by_minute_w = np.concatenate([np.full(len(minutes_ms) - len(coming), coming[0]), coming])
+        return np.rint(1000 * by_minute_w).astype(np.int64)
+
+    def _plan(self, now: Moment, circuit: _Circuit, day: int) -> None:
+        periods = self.calendar.periods_of(day)
+        milliwatts = self._milliwatts(now, circuit, periods, circuit.local.plan(now, day))
+        self._tell(circuit, say.Plan, day, say.Forecast(milliwatts, circuit.local.describe()), 4 * len(periods))
+
+    def _update(self, now: Moment, circuit: _Circuit, period: int) -> None:
+        calendar, planned_w = self.calendar, circuit.local.update(now, period)
+        plans = type(circuit.local).plan is not LocalControl.plan
+        if planned_w is None and (plans or circuit.device.forecast_is_final):
+            self.send("up", say.Update(circuit.name, period, 0, np.zeros(0, dtype=np.int64)))  # no meter says anything
+            return
+        running = calendar.running(now.time_ms)
+        periods = range(running, max(period + 1, min(running + _UPDATE_MS // calendar.period_ms, calendar.periods)))
+        milliwatts = self._milliwatts(now, circuit, periods, planned_w)
+        self._tell(circuit, say.Update, period, milliwatts, 4 * len(milliwatts) // calendar.period_minutes)
 
     def _record_sample(self, now: Moment, circuit: _Circuit) -> None:
         device = circuit.device
@@ -206,24 +269,28 @@ class MeterBlock(Agent):
             if (survey := device.survey()) is not None:
                 self.record("comfort", time_ms, circuit.name, len(device.cohort), device.switchings, *survey)
                 device.switchings = 0
+            for name, value in (device.tally() | circuit.panel.figures).items():
+                self.record("figures", time_ms, circuit.name, name, value)
+            circuit.panel.figures = {}
 
-    def _tell(self, circuit: _Circuit, kind: type[FromMeters], about: int, content: object, bytes_each: int) -> None:
-        """Send something that is sure to arrive from every meter of a fleet."""
-        if content is not None:
-            meters = len(circuit.everyone)
-            self._count(kind, meters, HEADER_BYTES + bytes_each, meters)
-            self.send("up", kind(circuit.name, about, meters, content))
+    def _tell(self, circuit: _Circuit, kind: type[say.FromMeters], about: int, content: object, size: int) -> None:
+        """Send something that is sure to arrive from every meter of a fleet, and takes `size` bytes from each."""
+        meters = len(circuit.everyone)
+        self._count(kind, meters, HEADER_BYTES + size, meters)
+        self.send("up", kind(circuit.name, about, meters, content))
 
-    def _carry(self, now: Moment, circuit: _Circuit, kind: type[Message], bytes_each: int) -> BoolArray:
+    def _carry(self, now: Moment, circuit: _Circuit, kind: type[Message], size: int) -> BoolArray:
         """Draw which of a fleet's meters a message gets through to or from, and count it."""
         heard, cohort = circuit.everyone, circuit.device.cohort
         arrived = len(heard)
         if self.link.loss and kind.service is Service.REAL_TIME:
             heard = cohort.stream.of(f"loss of {kind.__name__}").uniform(cohort.ids, now.index) >= self.link.loss
             arrived = int(np.count_nonzero(heard))
-        self._count(kind, len(heard), bytes_each, arrived)
+        self._count(kind, len(heard), size, arrived)
+        circuit.traffic[0] += len(heard)
+        circuit.traffic[1] += len(heard) * size
         return heard
 
-    def _count(self, kind: type[Message], sent: int, bytes_each: int, arrived: int) -> None:
+    def _count(self, kind: type[Message], sent: int, size: int, arrived: int) -> None:
         late = arrived if self.link.latency_ticks and kind.service is Service.REAL_TIME else 0
-        self.model.records.count(self.link.level, kind.__name__, sent, sent * bytes_each, sent - arrived, late)
+        self.model.records.count(self.link.level, kind.__name__, sent, sent * size, sent - arrived, late)

@@ -1,7 +1,7 @@
 """Every message that the roles exchange. Consumption is positive; positive regulation is less consumption."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 from gridflock.engine.arrays import FloatArray, IntArray
@@ -68,11 +68,39 @@ class Regulation(Message):
 
 
 @dataclass(frozen=True)
+class Prices(Assured):
+    """Day-ahead prices from a period on, and the supply curve that they came from."""
+
+    first: int
+    price_eur_mwh: FloatArray
+    reference_eur_mwh: FloatArray  # the curve's price where the aggregators buy nothing
+    others_mw: FloatArray  # what the other aggregators bought
+
+
+@dataclass(frozen=True)
 class DayAhead(Assured):
-    """A day's prices, on which the meters are asked to plan it."""
+    """A day's prices: from the exchange when they are published, and from the aggregator when it wants a plan."""
 
     day: int
-    price_eur_mwh: FloatArray
+    prices: Prices
+    published: bool
+    ordering: bool = False  # the plan is for the day-ahead order
+
+
+@dataclass(frozen=True)
+class Holdings(Assured):
+    """What an aggregator has bought in all, for the periods from `first` on."""
+
+    first: int
+    mw: FloatArray
+
+
+@dataclass(frozen=True)
+class RegulatingPrices(Assured):
+    """How far the regulating price lay above the day-ahead price, in the periods from `first` on."""
+
+    first: int
+    premium_eur_mwh: FloatArray
 
 
 @dataclass(frozen=True)
@@ -96,10 +124,33 @@ class Activation(Assured):
 
 
 @dataclass(frozen=True)
-class OfferRequest(Assured):
-    """Asks the meters what balancing power they have in a period."""
+class Request(Assured):
+    """Asks the meters of some fleets about a day or a period. The VPP fills in the fleets."""
 
-    period: int
+    about: int
+    fleets: tuple[str, ...]
+
+    @property
+    def size_bytes(self) -> int:
+        return super().size_bytes - size_bytes(self.fleets)  # which only address it
+
+
+@dataclass(frozen=True)
+class PlanRequest(Request):
+    """Asks for a day's plan, and gives the day-ahead prices as far as they are published or foreseen."""
+
+    first: int
+    price_eur_mwh: FloatArray
+
+
+@dataclass(frozen=True)
+class UpdateRequest(Request):
+    """Asks what is expected now, from the running period to this one at least."""
+
+
+@dataclass(frozen=True)
+class OfferRequest(Request):
+    """Asks what balancing power there is in a period."""
 
 
 @dataclass(frozen=True)
@@ -153,7 +204,7 @@ class FromMeters(Message):
         if len(messages) == 1:
             return first
         content = join([message.content for message in messages])
-        return cls(first.fleet, first.about, sum(message.meters for message in messages), content, first.adds_up)
+        return replace(first, meters=sum(message.meters for message in messages), content=content)
 
 
 @dataclass(frozen=True)
@@ -176,6 +227,13 @@ class Plan(FromMeters):
 
 
 @dataclass(frozen=True)
+class Update(FromMeters):
+    """Milliwatts by the minute from the running period's start, or none if the plan stands; at the gate of `about`."""
+
+    service: ClassVar[Service] = Service.ASSURED
+
+
+@dataclass(frozen=True)
 class Offer(FromMeters):
     """Balancing power in the period `about`, in the strategy's own terms."""
 
@@ -189,22 +247,67 @@ class Reading(FromMeters):
     service: ClassVar[Service] = Service.ASSURED
 
 
-class Position(NamedTuple):
-    """One fleet's day, at the size that the markets see."""
+@dataclass(frozen=True)
+class Charge(FromMeters):
+    """What households owe their aggregator for the period `about`, in billionths of a euro; negative if it owes."""
+
+    service: ClassVar[Service] = Service.ASSURED
+    item: str = ""
+
+    @property
+    def topic(self) -> str:
+        return f"Charge/{self.fleet}/{self.item}"
+
+
+# From here on, power is at the size that the markets see.
+
+
+@dataclass(frozen=True)
+class Declaration(Assured):
+    """A fleet's baseline in each minute from the start of a period on."""
 
     fleet: str
-    baseline_mw: FloatArray  # per minute
-    reserve_mw: FloatArray  # on offer, per period
+    period: int
+    baseline_mw: FloatArray
+
+
+@dataclass(frozen=True)
+class ReserveBid(Assured):
+    """A fleet's reserve in each period of a day. It is made of equal slices, each with its price."""
+
+    fleet: str
+    day: int
+    mw: FloatArray
+    price_eur_mw_h: FloatArray  # from the VPP, what they cost; from the aggregator, what it asks
     firm: bool  # held whether or not it is bought
-    price_eur_mw_h: float = 0.0
 
 
 @dataclass(frozen=True)
 class Portfolio(Assured):
-    """All fleets' positions for a day: from the VPP to the aggregator, and with prices on to the TSO."""
+    """What the VPP needs in each period of a day, and the reserve that it has."""
 
     day: int
-    positions: tuple[Position, ...]
+    wanted_mw: FloatArray
+    reserves: tuple[ReserveBid, ...]
+
+
+@dataclass(frozen=True)
+class Need(Assured):
+    """What the VPP needs in a period, as it stands at the intraday gate."""
+
+    period: int
+    wanted_mw: float
+
+
+@dataclass(frozen=True)
+class Orders(Assured):
+    """An order for each period from `first` on: to buy at up to its limit, or if negative to sell at that or more."""
+
+    aggregator: str
+    market: str
+    first: int
+    mw: FloatArray
+    limit_eur_mwh: FloatArray
 
 
 @dataclass(frozen=True)
@@ -220,18 +323,20 @@ class BalancingBid(Assured):
 
 @dataclass(frozen=True)
 class Consumption(Assured):
-    """What all of the aggregator's customers used in a period, at the size that the markets see."""
+    """What all of an aggregator's customers used in a period, and what they owe it for each item."""
 
+    aggregator: str
     period: int
     mwh: float
+    charges_eur: tuple[tuple[str, float], ...]
 
 
 def merge(messages: Iterable[FromMeters], report_merges: Mapping[str, Merge]) -> list[FromMeters]:
     """One message for each kind, fleet and subject. Reports merge by their strategy's rule, the rest add up."""
-    groups: dict[tuple[str, str, int], list[FromMeters]] = {}
+    groups: dict[tuple[str, int], list[FromMeters]] = {}
     for message in messages:
-        groups.setdefault((type(message).__name__, message.fleet, message.about), []).append(message)
+        groups.setdefault((message.topic, message.about), []).append(message)
     return [
-        group[0].total(group, add_up if group[0].adds_up else report_merges[fleet])
-        for (_, fleet, _), group in sorted(groups.items())
+        group[0].total(group, add_up if group[0].adds_up else report_merges[group[0].fleet])
+        for _, group in sorted(groups.items())
     ]

@@ -15,7 +15,14 @@ from gridflock.engine.errors import InputError
 C = TypeVar("C", bound=type)
 
 _OURS = ("gridflock.agents.devices", "gridflock.agents.strategies")
-_FLEET_KEYS = ("device", "share", "strategy", "reserve_kw")  # a name is also a key in a fleet's table
+_FLEET_KEYS = (
+    "device",
+    "share",
+    "strategy",
+    "reserve_kw",
+    "product",
+    "aggregator",
+)  # a name is also a key in a fleet's table
 _devices: dict[str, type[Device]] = {}
 _strategies: dict[str, type[Strategy]] = {}
 

@@ -1,13 +1,15 @@
-"""The strategy seam: a local half in the meters, a merge in the grid agents and a central half in the VPP.
+"""The strategy seam: a local half in the meters, a merge in the grid agents, and a central half in the VPP.
 
-The halves share nothing but messages. Their content is a number, an array, or a (named) tuple of those.
+The halves share nothing but messages. Their content is a number, an array, `Columns`, or a (named) tuple of those.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+from gridflock.agents.desk import Desk
 from gridflock.agents.device import Device
+from gridflock.agents.panel import Panel
 from gridflock.agents.protocol import Mains
 from gridflock.engine.arrays import BoolArray, FloatArray
 from gridflock.engine.clock import Moment
@@ -27,24 +29,35 @@ class Feedback(NamedTuple):
 
 
 class Capacity(NamedTuple):
-    """Symmetric reserve in each period of a day."""
+    """Reserve in each period of a day."""
 
     offer_kw: FloatArray  # what the strategy would sell
     limit_kw: FloatArray  # the most that the fleet can hold
+    cost_eur_mw_h: FloatArray | None = None  # what each of some equal slices of the offer adds, cheapest first
 
 
 class LocalControl:
     """Runs in the meters of one block. It may read and command its own devices, and knows nothing else."""
 
     report_bytes: ClassVar[int] = 8  # what one real meter's report would hold
+    offer_bytes = 16
+
+    panel: Panel  # set after `__init__`
 
     def __init__(self, parameters: Any, device: Any, calendar: Calendar) -> None:
         self.parameters = parameters
         self.device = device
         self.calendar = calendar
 
-    def plan(self, day: int, price_eur_mwh: FloatArray) -> FloatArray | None:
-        """Plan a day, and return the block's power in W in each period; None leaves it to the device's forecast."""
+    def plan(self, now: Moment, day: int) -> FloatArray | None:
+        """The block's power in W in each period of a day; None leaves it to the device's forecast.
+
+        It is asked for on forecast prices, and again when they are published.
+        """
+        return None
+
+    def update(self, now: Moment, period: int) -> FloatArray | None:
+        """The same as it stands now, from the running period to this one at least; None keeps the day's plan."""
         return None
 
     def describe(self) -> Any:
@@ -61,6 +74,9 @@ class LocalControl:
     def control(self, now: Moment, mains: Mains) -> None:
         """Act before each step of the devices."""
 
+    def close(self, now: Moment, period: int) -> None:
+        """A period, or the run, ends with this tick: the last chance to reward the households for it."""
+
     def reports_at(self, now: Moment) -> bool:
         """Whether the meters report at the end of this tick."""
         return False
@@ -70,8 +86,28 @@ class LocalControl:
         return None
 
 
+class SubstationControl:
+    """Runs in each grid agent that has meters of the fleet, and takes the place of its merely passing reports on."""
+
+    def __init__(self, parameters: Any, calendar: Calendar) -> None:
+        self.parameters = parameters
+        self.calendar = calendar
+
+    def learn(self, description: Any) -> None:
+        """Take what its own meters' `describe` gave, merged."""
+
+    def overhear(self, now: Moment, content: Any) -> None:
+        """Take a message that it passes down to the meters."""
+
+    def report(self, now: Moment, load_kw: float, feedback: Feedback | None) -> Any:
+        """What to report for all its meters, or None. `load_kw` is all its households' power in this tick."""
+        return None
+
+
 class CentralControl:
     """Runs in the VPP. All power is in kW of the simulated fleet."""
+
+    desk: Desk  # set after `__init__`
 
     def __init__(self, parameters: Any, size: int, calendar: Calendar) -> None:
         self.parameters = parameters
@@ -81,6 +117,9 @@ class CentralControl:
     def capacity(self, baseline_kw: FloatArray, description: Any) -> Capacity | None:
         """The reserve of a day whose baseline has a row per period and a column per minute."""
         return None
+
+    def schedule(self, day: int, description: Any) -> None:
+        """The day-ahead order is about to be placed: declare a baseline of its own, or buy beyond the baseline."""
 
     def instruct(self, reserve_kw: float) -> Any:
         """Terms for the local halves, sure to arrive; asked for at the start and whenever the reserve changes."""
@@ -100,10 +139,16 @@ class Strategy:
 
     name: ClassVar[str]
     suits: ClassVar[tuple[type[Device], ...]] = (Device,)
-    product: ClassVar[Product | None] = None  # the reserve that it sells
+    products: ClassVar[tuple[Product, ...]] = ()  # the reserves that it can sell, the usual one first
     Parameters: ClassVar[type[BaseParameters]] = BaseParameters
     Local: ClassVar[type[LocalControl]] = LocalControl
     Central: ClassVar[type[CentralControl]] = CentralControl
+    Substation: ClassVar[type[SubstationControl] | None] = None
+
+    @classmethod
+    def problems(cls, fleet: "Fleet", step_ms: int, period_ms: int) -> Iterable[str]:
+        """Why it cannot control this fleet in a run with these ticks and market periods, and what to do about it."""
+        return ()
 
     @staticmethod
     def merge(reports: Sequence[Any]) -> Any:
@@ -122,3 +167,5 @@ class Fleet:
     strategy: type[Strategy]
     strategy_parameters: BaseParameters
     reserve_kw: float | None = None  # fixed by the scenario
+    product: Product | None = None
+    aggregator: str = "aggregator"

@@ -1,18 +1,24 @@
 """The transmission system operator of area 1: it runs the frequency model, and buys and activates reserves.
 
 Generation is scheduled to meet the fleets' declared baselines. Whatever they really draw beyond that, scaled to the
-population that they stand for, is a load on area 1. Generators carry the part of each reserve that no fleet holds.
+population that they stand for, is a load on area 1. Generators carry the part of each reserve that no fleet holds;
+FCR-D comes on top of theirs. The markets are parts of this agent, in operators/.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from gridflock.agents.market_operator import MarketOperator, Prices, offers_of
-from gridflock.agents.protocol import Award, BalancingBid, Consumption, DayAhead, Draw, Mains, Portfolio, Regulation
+from gridflock.agents import protocol as say
+from gridflock.agents.operators.balancing import BalancingMarket
+from gridflock.agents.operators.books import Books, GivenPrices
+from gridflock.agents.operators.capacity import CapacityAuctions
+from gridflock.agents.operators.clearing_house import ClearingHouse
+from gridflock.agents.operators.exchange import Exchange
+from gridflock.agents.strategy import Fleet
 from gridflock.engine.agent import ALWAYS, Agent
-from gridflock.engine.clock import Moment
+from gridflock.engine.clock import HOUR_MS, Moment
 from gridflock.engine.host import Host
 from gridflock.engine.messages import Message
 from gridflock.engine.parameters import to_ms
@@ -27,11 +33,12 @@ from gridflock.grid.frequency import (
     TwoAreaSystem,
 )
 from gridflock.markets.calendar import Calendar
-from gridflock.markets.clearing import Bids, clear_uniform
-from gridflock.markets.products import AFRR, FCR, Commitment, Product
+from gridflock.markets.delivery import Judge, Verdict
+from gridflock.markets.gates import OPENING_TICKS, RESULTS, Agenda
+from gridflock.markets.products import AFRR, FCR, FCR_N, Commitment, Product, Products
 from gridflock.markets.rules import MarketRules
+from gridflock.markets.sharing import SharingTerms
 
-OPENING_TICKS = 2  # one to plan and trade the first day, one for the awards and the first balancing bids
 SYSTEM_TRACE = (
     "frequency_1_hz",
     "frequency_2_hz",
@@ -46,11 +53,11 @@ SYSTEM_TRACE = (
     "load_kw",
 )
 FLEET_TRACE = ("power_kw", "baseline_kw", "target_kw", "reserve_kw", "ordered_kw")
-_NEED_MW = {FCR: float(PRIMARY_MW[0]), AFRR: float(SECONDARY_MW[0])}
+_PRIMARY_MW, _SECONDARY_MW = float(PRIMARY_MW[0]), float(SECONDARY_MW[0])
 
 
 class Tso(Agent):
-    """`products` names every fleet, in the order of a `Draw`, with the reserve that it sells."""
+    """`fleets` are in the order of a `Draw`."""
 
     def __init__(
         self,
@@ -60,32 +67,42 @@ class Tso(Agent):
         settings: FrequencySettings,
         events: Sequence[Event],
         rules: MarketRules | None,
+        products: Products,
+        sharing: SharingTerms | None,
         calendar: Calendar,
-        products: Mapping[str, Product | None],
+        fleets: tuple[Fleet, ...],
         represents: float,
-        prices: Prices,
+        prices: GivenPrices,
+        foresight: bool,
         recorded_deviation_hz: Series | None,
         recorded_regulation: Series | None,
     ) -> None:
         super().__init__(model, address)
         self.wake_ms = ALWAYS
-        self.events, self.calendar, self.prices = events, calendar, prices
+        self.events, self.calendar, self._foresight = events, calendar, foresight
         self.recorded_deviation_hz, self.recorded_regulation = recorded_deviation_hz, recorded_regulation
         self._mw_per_kw = represents / 1000
-        self._gate_ms = to_ms((rules or MarketRules()).day_ahead_gate)
-        self._fleets = {fleet: Commitment(calendar, product) for fleet, product in products.items()}
-        self._market = None if rules is None else MarketOperator(self, rules, calendar, prices, self._fleets)
+        self._books = books = Books(self, rules, calendar, prices, tuple(fleet for fleet in fleets if fleet.size))
+        self._products = [fleet.product for fleet in fleets]
+        self._fleets = {f.name: Commitment(calendar, f.product and products.terms(f.product)) for f in fleets}
+        self._judges = [Judge(books.rules.delivery.tolerance) for _ in fleets]
+        self._window_ms = to_ms(books.rules.delivery.window)
+        self._exchange, self._auctions = Exchange(books), CapacityAuctions(books, products)
+        self._balancing = BalancingMarket(books, self._fleets)
+        self._house = ClearingHouse(books, self._exchange, self._auctions, self._balancing, sharing, represents)
+        self._results = Agenda(books.gates, [RESULTS])
+        self._closings = Agenda(books.gates, sorted({f.product.value for f in books.fleets.values() if f.product}))
         self._system = (
             None if settings.model == "none" else TwoAreaSystem(settings, calendar.clock.step_ms, model.stream)
         )
         self._state = SystemState._make([0.0] * len(SystemState._fields))
         self._signal = 0.0
-        self._next_day = 0
-        self._publish_ms = ALWAYS
 
     def down(self, now: Moment, mail: Sequence[Message]) -> None:
-        if now.time_ms >= self._publish_ms:
-            self._publish_prices(now)
+        if now.elapsed_ms == -OPENING_TICKS * now.step_ms:
+            self._open()
+        if now.time_ms >= self._results.next_ms or now.time_ms > self._closings.next_ms:
+            self._clear(now)
         if now.elapsed_ms < 0:
             return
         if self.recorded_deviation_hz is not None:
@@ -94,74 +111,78 @@ class Tso(Agent):
         if self.recorded_regulation is not None:
             self._signal = self.recorded_regulation.mean(now.time_ms, now.step_ms)
         else:
-            self._signal = self._state.secondary_mw / _NEED_MW[AFRR]
-        self.send("mains", Mains(self._state.deviation_1_hz))
-        self.send("aggregator", Regulation(self._signal))
-        if self._market is not None:
-            for activation in self._market.activate(now):
-                self.send("aggregator", activation)
+            self._signal = self._state.secondary_mw / _SECONDARY_MW
+        self.send("mains", say.Mains(self._state.deviation_1_hz))
+        books = self._books
+        books.publish(say.Regulation(self._signal))
+        if books.trading:
+            for activation in self._balancing.activate(now):
+                books.tell(books.fleets[activation.fleet].aggregator, activation)
 
-    def _publish_prices(self, now: Moment) -> None:
-        """Open each day whose gate has come. Gates before the run are held in the first tick of its opening."""
-        calendar = self.calendar
-        while self._next_day < calendar.days:
-            periods = calendar.periods_of(self._next_day)
-            start_ms = calendar.start_ms(periods.start)
-            self._publish_ms = calendar.last_tick_before(start_ms - self._gate_ms)
-            if self._publish_ms > now.time_ms and self._publish_ms >= calendar.clock.start_ms:
-                return
-            prices = self.prices.day_ahead.means(start_ms, calendar.period_ms, len(periods))
-            self.send("aggregator", DayAhead(self._next_day, prices))
-            self._next_day += 1
-        self._publish_ms = -ALWAYS
+    def _open(self) -> None:
+        self._exchange.open(self._foresight)
+        if self._foresight and self._balancing.recorded:
+            premiums = [self._balancing.given_premium(period) for period in range(self.calendar.periods)]
+            self._books.publish(say.RegulatingPrices(0, np.array(premiums)))
+
+    def _clear(self, now: Moment) -> None:
+        """Hold the auctions whose results are due. Those for reserve follow their gate with the next tick."""
+        for _, day in self._results.due(now.time_ms):
+            self._exchange.clear_day(day)
+        for product, day in self._closings.due(now.time_ms - 1):
+            for award in self._auctions.clear(Product(product), day):
+                self._fleets[award.fleet].hold(day, award.mw)
+                self._books.tell(self._books.fleets[award.fleet].aggregator, award)
 
     def up(self, now: Moment, mail: Sequence[Message]) -> None:
-        draws = [message for message in mail if isinstance(message, Draw)]
+        draws = [message for message in mail if isinstance(message, say.Draw)]
+        orders, used = [], []
+        for message in mail if len(draws) < len(mail) else ():
+            if isinstance(message, say.Declaration):
+                self._fleets[message.fleet].declare(message.period, message.baseline_mw)
+            elif isinstance(message, say.Orders):
+                orders.append(message)
+            elif isinstance(message, say.ReserveBid):
+                self._auctions.take(now.time_ms, message)
+            elif isinstance(message, say.BalancingBid):
+                self._balancing.take(now.time_ms, message)
+            elif isinstance(message, say.Consumption):
+                used.append(message)
         if draws:
-            self._advance(now, Draw.total(draws))
-        if len(draws) < len(mail):
-            for message in mail:
-                if isinstance(message, Portfolio):
-                    self._procure(message)
-                elif isinstance(message, BalancingBid) and self._market is not None:
-                    self._market.take_bid(message)
-                elif isinstance(message, Consumption) and self._market is not None:
-                    self._market.settle(message)
+            self._advance(now, say.Draw.total(draws))
+        if orders:
+            self._exchange.take(now.time_ms, orders)
+        if used:
+            reserves = self._judge(used[0].period)
+            if self._books.trading:
+                self._house.settle(used, reserves)
 
-    def _procure(self, portfolio: Portfolio) -> None:
-        """Take a day's baselines, and buy its reserves. Without markets, what is offered is held up to the need."""
-        periods = self.calendar.periods_of(portfolio.day)
-        for position in portfolio.positions:
-            self._fleets[position.fleet].declare(portfolio.day, position.baseline_mw)
-        for product, need_mw in _NEED_MW.items():
-            sellers = [p for p in portfolio.positions if self._fleets[p.fleet].product is product]
-            accepted_mw = np.zeros((len(sellers), len(periods)))
-            for k, period in enumerate(periods):
-                offers = offers_of(sellers, k)
-                if self._market is not None:
-                    accepted_mw[:, k] = self._market.auction(product, need_mw, period, offers)
-                elif offers:
-                    accepted_mw[:, k] = clear_uniform(Bids(*np.array(list(offers.values())).T), need_mw).accepted_mw
-            for position, won_mw in zip(sellers, accepted_mw, strict=True):
-                held_mw = position.reserve_mw if position.firm else won_mw
-                self._fleets[position.fleet].hold(portfolio.day, held_mw)
-                self.send("aggregator", Award(position.fleet, portfolio.day, held_mw))
+    def _judge(self, period: int) -> dict[str, tuple[float, Verdict]]:
+        """The reserve that each selling fleet held in a period, and how it delivered."""
+        reserves = {}
+        for (name, commitment), product, judge in zip(self._fleets.items(), self._products, self._judges, strict=True):
+            if product is not None and name in self._books.fleets:
+                reserves[name] = held_mw, verdict = float(commitment.reserve[period]), judge.close_period()
+                self.record("delivery", self.calendar.start_ms(period), name, product.value, held_mw, *verdict[:2])
+        return reserves
 
-    def _advance(self, now: Moment, draw: Draw) -> None:
+    def _advance(self, now: Moment, draw: say.Draw) -> None:
         before, mw_per_kw = self._state, self._mw_per_kw
         fleet_columns: list[float] = []
-        unscheduled_mw = primary_mw = secondary_mw = regulated_mw = ordered_mw = 0.0
-        for commitment, milliwatts in zip(self._fleets.values(), draw.milliwatts, strict=True):
+        unscheduled_mw = primary_mw = secondary_mw = ordered_mw = 0.0
+        fleets = zip(self._fleets.values(), self._products, self._judges, draw.milliwatts, strict=True)
+        for commitment, product, judge, milliwatts in fleets:
             demand = commitment.demand(now.time_ms, now.step_ms, before.deviation_1_hz, self._signal)
-            baseline, reserve, activated, ordered = demand
+            baseline, reserve, _, ordered = demand
             power_kw = milliwatts / 1e6
             unscheduled_mw += power_kw * mw_per_kw - baseline
             ordered_mw += ordered
-            if commitment.product is FCR:
-                primary_mw += reserve
-            elif commitment.product is AFRR:
-                secondary_mw += reserve
-                regulated_mw += activated
+            if reserve:
+                primary_mw += reserve * (product is FCR or product is FCR_N)
+                secondary_mw += reserve * (product is AFRR)
+                judge.observe(demand, power_kw * mw_per_kw, now.step_ms / HOUR_MS)
+                if (now.time_ms + now.step_ms - self.calendar.origin_ms) % self._window_ms < now.step_ms:
+                    judge.close_window()
             fleet_columns += (
                 power_kw,
                 baseline / mw_per_kw,
@@ -173,7 +194,7 @@ class Tso(Agent):
         deficits_mw = [0.0, 0.0]
         for event in self.events:
             deficits_mw[event.area - 1] += event.deficit_mw(now.elapsed_ms / 1000)
-        generators_mw = 0.0 if self._market is None else self._market.generators.at(now.time_ms + now.step_ms / 2)
+        generators_mw = self._balancing.generators.at(now.time_ms + now.step_ms / 2)
         if self._system is None:
             held_hz = before.deviation_1_hz
             self._state = before._replace(lowest_1_hz=held_hz, lowest_2_hz=held_hz, highest_1_hz=held_hz)
@@ -181,16 +202,16 @@ class Tso(Agent):
             self._state = self._system.advance(
                 deficits_mw[0] + unscheduled_mw,
                 deficits_mw[1],
-                primary_share=min(primary_mw / _NEED_MW[FCR], 1.0),
+                primary_share=min(primary_mw / _PRIMARY_MW, 1.0),
                 # Fleets that follow a recorded signal do not serve the model's own controller.
-                secondary_share=min(secondary_mw / _NEED_MW[AFRR], 1.0) if self.recorded_regulation is None else 0.0,
+                secondary_share=min(secondary_mw / _SECONDARY_MW, 1.0) if self.recorded_regulation is None else 0.0,
                 ordered_mw=generators_mw,
                 recorded_hz=math.nan if self.recorded_deviation_hz is None else before.deviation_1_hz,
             )
         balancing_mw = generators_mw + ordered_mw
         after = self._state
-        if self._market is not None:  # only at the step's end does the system show this step's balancing power
-            self._market.observe(now, after.secondary_mw + balancing_mw - after.control_error_mw, regulated_mw)
+        # Only at the step's end does the system show this step's balancing power.
+        self._balancing.observe(after.secondary_mw + balancing_mw - after.control_error_mw, ordered_mw)
         self.trace(
             (
                 NOMINAL_HZ + before.deviation_1_hz,

@@ -1,43 +1,29 @@
-"""The virtual power plant (Alahäivälä, 2017, section 3.1): the technical coordinator of the fleets.
+"""The virtual power plant (Alahäivälä, 2017, section 3.1): the technical coordinator of one aggregator's fleets.
 
-It knows only what the grid agents pass up and the frequency that it measures. It is in **restoration** while it
-delivers an accepted balancing bid; otherwise in **emergency** from when frequency leaves the normal band until it has
-been calm for a while; and otherwise **normal**.
+It knows only what the grid agents pass up, what its aggregator tells it, the weather forecast and the frequency that it
+measures. It is in **restoration** while it delivers an accepted balancing bid; otherwise in **emergency** from when
+frequency leaves the normal band until it has been calm for a while; and otherwise **normal**.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from gridflock.agents.protocol import (
-    Activation,
-    Award,
-    BalancingBid,
-    Command,
-    Consumption,
-    DayAhead,
-    FromMeters,
-    Instruction,
-    Mains,
-    Offer,
-    OfferRequest,
-    Plan,
-    Portfolio,
-    Position,
-    Reading,
-    Regulation,
-    Report,
-    merge,
-)
-from gridflock.agents.strategy import CentralControl, Feedback, Fleet
+from gridflock.agents import protocol as say
+from gridflock.agents.desk import Desk, Outlook
+from gridflock.agents.strategy import Capacity, CentralControl, Feedback, Fleet
+from gridflock.agents.surroundings import Surroundings
 from gridflock.engine.agent import Agent
-from gridflock.engine.clock import HOUR_MS, Moment
+from gridflock.engine.clock import Moment
 from gridflock.engine.errors import RunError
 from gridflock.engine.host import Host
 from gridflock.engine.messages import Message
 from gridflock.engine.parameters import Duration, Parameters, parameter, to_ms
 from gridflock.markets.calendar import Calendar
-from gridflock.markets.products import Commitment, Ramp
+from gridflock.markets.products import Products, Ramp
+from gridflock.markets.rules import MarketRules
+from gridflock.markets.tariffs import Tariff
 
 STATES = ("normal", "emergency", "restoration")
 NORMAL, EMERGENCY, RESTORATION = range(3)
@@ -45,146 +31,225 @@ TRACE = ("vpp_state",)
 
 
 class VppSettings(Parameters):
-    """The virtual power plant."""
+    """The virtual power plant of each aggregator."""
 
     band_hz: float = parameter(0.1, "Deviation beyond which it declares an emergency", unit="Hz", low=0.001, high=5)
     calm: Duration = parameter("5min", "How long frequency must stay in the band for an emergency to end")
 
 
-class _Desk:
-    """One fleet as the VPP knows it, in kW of the simulated fleet."""
+class _Unit:
+    """One fleet, with the central half of its strategy."""
 
-    def __init__(self, fleet: Fleet, calendar: Calendar) -> None:
-        self.fleet = fleet
+    def __init__(self, fleet: Fleet, desk: Desk, calendar: Calendar) -> None:
+        self.fleet, self.desk = fleet, desk
         self.central = fleet.strategy.Central(fleet.strategy_parameters, fleet.size, calendar)
-        self.commitment = Commitment(calendar, fleet.strategy.product)
+        self.central.desk = desk
+        self.commands = type(self.central).command is not CentralControl.command
         self.feedback: Feedback | None = None
         self.instructed_kw: float | None = None
 
 
 class Vpp(Agent):
-    """Runs the central half of every strategy."""
+    """Runs the central half of every strategy. `trades_intraday` tells it that a gap at that gate will be closed."""
 
     def __init__(
         self,
         model: Host,
         address: str,
         *,
+        aggregator: str,
         settings: VppSettings,
         fleets: tuple[Fleet, ...],
         calendar: Calendar,
         represents: float,
+        products: Products,
+        rules: MarketRules | None,
+        tariff: Tariff | None,
+        surroundings: Surroundings,
+        trades_intraday: bool,
     ) -> None:
         super().__init__(model, address)
-        self.settings, self.calendar = settings, calendar
-        self._mw_per_kw = represents / 1000
-        self._desks = {fleet.name: _Desk(fleet, calendar) for fleet in fleets if fleet.size}
+        self.aggregator, self.settings, self.calendar = aggregator, settings, calendar
+        self._represents, self._mw_per_kw, self._trades_intraday = represents, represents / 1000, trades_intraday
+        self._outlook = outlook = Outlook(calendar, rules, tariff, surroundings, self._mw_per_kw)
+        self._units: dict[str, _Unit] = {}
+        for fleet in fleets:
+            if fleet.size:
+                terms = None if fleet.product is None else products.terms(fleet.product)
+                stream = model.stream.of("fleet").of(fleet.name).of("central")
+                outlook.desks[fleet.name] = desk = Desk(fleet.name, terms, outlook, stream)
+                self._units[fleet.name] = _Unit(fleet, desk, calendar)
         self._merges = {fleet.name: fleet.strategy.merge for fleet in fleets}
-        self._commanding = [
-            name for name, desk in self._desks.items() if type(desk.central).command is not CentralControl.command
-        ]
+        self._commanding = [unit for unit in self._units.values() if unit.commands]
         self._state = NORMAL
         self._alert_until_ms = 0
         self._signal = 0.0
         self._period = -1
-        self._offered_until = -1  # the last period whose balancing power has been bid
+        self._asked: dict[int, say.DayAhead] = {}  # by day: the request that the meters are answering
+        self._gates: set[int] = set()  # the periods whose balancing gate they are answering
+        self._offered_until = -1
 
     def down(self, now: Moment, mail: Sequence[Message]) -> None:
         mains = None
         for message in mail:
-            if isinstance(message, Mains):
+            if isinstance(message, say.Mains):
                 mains = message
-            elif isinstance(message, Regulation):
+            elif isinstance(message, say.Regulation):
                 self._signal = message.signal
-            elif isinstance(message, Award):
-                self._desks[message.fleet].commitment.hold(message.day, message.mw / self._mw_per_kw)
-            elif isinstance(message, Activation):
-                first_kw, last_kw = message.first_mw / self._mw_per_kw, message.last_mw / self._mw_per_kw
-                self._desks[message.fleet].commitment.order = Ramp(message.start_ms, message.ramp_ms, first_kw, last_kw)
-            elif isinstance(message, DayAhead | OfferRequest):
-                self.send("grid", message)
+            else:
+                self._hear(message)
         if mains is None:
             return
+        self._outlook.now_ms = now.time_ms
         period = self.calendar.period_at(now.time_ms)
         if period != self._period:
             self._period = period
-            self._instruct(period)
+            self._instruct(now, period)
         restoring = False
-        for name in self._commanding:
-            desk = self._desks[name]
+        for unit in self._commanding:
+            desk = unit.desk
             demand = desk.commitment.demand(now.time_ms, now.step_ms, mains.deviation_hz, self._signal)
             restoring |= demand.ordered != 0
-            content = desk.central.command(now, demand, desk.feedback)
-            desk.feedback = None
+            content = unit.central.command(now, demand, unit.feedback)
+            unit.feedback = None
+            if desk.mail or desk.figures or desk.warnings:
+                self._clear(now, desk)
             if content is not None:
-                self.send("grid", Command(name, content))
+                self.send("grid", say.Command(desk.fleet, content))
         self._update_state(now, mains, restoring)
 
-    def _instruct(self, period: int) -> None:
-        for name, desk in self._desks.items():
-            reserve_kw = float(desk.commitment.reserve[period])
-            if reserve_kw != desk.instructed_kw:
-                desk.instructed_kw = reserve_kw
-                if (content := desk.central.instruct(reserve_kw)) is not None:
-                    self.send("grid", Instruction(name, content))
+    def _hear(self, message: Message) -> None:
+        outlook, everyone = self._outlook, tuple(self._units)
+        if isinstance(message, say.Award):
+            outlook.desks[message.fleet].commitment.hold(message.day, message.mw / self._mw_per_kw)
+        elif isinstance(message, say.Activation):
+            first_kw, last_kw = message.first_mw / self._mw_per_kw, message.last_mw / self._mw_per_kw
+            outlook.desks[message.fleet].commitment.order = Ramp(message.start_ms, message.ramp_ms, first_kw, last_kw)
+        elif isinstance(message, say.Holdings):
+            outlook.bought_kw[message.first :][: len(message.mw)] = message.mw / self._mw_per_kw
+        elif isinstance(message, say.RegulatingPrices):
+            outlook.premium_eur_mwh[message.first :][: len(message.premium_eur_mwh)] = message.premium_eur_mwh
+        elif isinstance(message, say.DayAhead):
+            self._asked[message.day], prices = message, message.prices
+            outlook.enter(prices)
+            self.send("grid", say.PlanRequest(message.day, everyone, prices.first, prices.price_eur_mwh))
+        elif isinstance(message, say.Request):
+            if isinstance(message, say.OfferRequest):
+                self._gates.add(message.about)
+                self._offered_until = message.about
+            self.send("grid", replace(message, fleets=everyone))
 
-    def _update_state(self, now: Moment, mains: Mains, restoring: bool) -> None:
+    def _clear(self, now: Moment, desk: Desk) -> None:
+        """Send and record what a strategy has left on its desk."""
+        time_ms = max(now.time_ms, self.calendar.clock.start_ms)
+        for message in desk.mail:
+            self.send("aggregator" if isinstance(message, say.Declaration) else "grid", message)
+        for name, value in desk.figures:
+            self.record("figures", time_ms, desk.fleet, name, value)
+        for text in desk.warnings:
+            self.record("log", time_ms, self.address, "warning", f"fleet {desk.fleet} {text}")
+        desk.mail, desk.figures, desk.warnings = [], [], []
+
+    def _instruct(self, now: Moment, period: int) -> None:
+        for unit in self._units.values():
+            reserve_kw = float(unit.desk.commitment.reserve[period])
+            if reserve_kw != unit.instructed_kw:
+                unit.instructed_kw = reserve_kw
+                if (content := unit.central.instruct(reserve_kw)) is not None:
+                    unit.desk.instruct(content)
+                self._clear(now, unit.desk)
+
+    def _update_state(self, now: Moment, mains: say.Mains, restoring: bool) -> None:
         if abs(mains.deviation_hz) > self.settings.band_hz:
             self._alert_until_ms = now.elapsed_ms + to_ms(self.settings.calm) + 1
         state = RESTORATION if restoring else EMERGENCY if now.elapsed_ms < self._alert_until_ms else NORMAL
         if state != self._state:
             self.record("log", now.time_ms, self.address, "state", f"{STATES[self._state]} to {STATES[state]}")
             if state == EMERGENCY and self._period <= self._offered_until:
-                self.send("grid", OfferRequest(self._period))  # what is left now, to dispatch by
+                self.send("grid", say.OfferRequest(self._period, tuple(self._units)))  # what is left now
             self._state = state
         self.trace((state,))
 
     def up(self, now: Moment, mail: Sequence[Message]) -> None:
-        plans, readings, offers = [], [], []
-        for message in merge([m for m in mail if isinstance(m, FromMeters)], self._merges):
-            if isinstance(message, Report):
-                desk = self._desks[message.fleet]
-                desk.feedback = Feedback(message.content, message.meters / desk.fleet.size, message.about)
-            elif isinstance(message, Plan):
-                plans.append(message)
-            elif isinstance(message, Offer):
-                offers.append(message)
-            elif isinstance(message, Reading):
-                readings.append(message)
-        for day in sorted({plan.about for plan in plans}):
-            self.send("aggregator", Portfolio(day, tuple(self._position(now, p) for p in plans if p.about == day)))
+        assured = []
+        for message in say.merge([m for m in mail if isinstance(m, say.FromMeters)], self._merges):
+            if isinstance(message, say.Report):
+                unit = self._units[message.fleet]
+                unit.feedback = Feedback(message.content, message.meters / unit.fleet.size, message.about)
+            else:
+                assured.append(message)
+        if not assured:
+            return
+        # Plans come first, as the others build on them.
+        for kinds, take in (
+            (say.Plan, self._plan),
+            (say.Update, self._update),
+            (say.Offer, self._bid),
+            (say.Reading | say.Charge, self._read),
+        ):
+            for about in sorted({message.about for message in assured if isinstance(message, kinds)}):
+                take(now, about, [m for m in assured if isinstance(m, kinds) and m.about == about])
+        self._gates.clear()
+        for unit in self._units.values():
+            self._clear(now, unit.desk)
+
+    def _plan(self, now: Moment, day: int, plans: list[say.FromMeters]) -> None:
+        periods, asked, outlook = self.calendar.periods_of(day), self._asked.pop(day), self._outlook
+        outlook.planned_until = max(outlook.planned_until, periods.stop)
+        for plan in plans:
+            outlook.desks[plan.fleet].enter(periods.start, plan.content.milliwatts / 1e6)
+        reserves = []
+        for plan in plans:
+            unit = self._units[plan.fleet]
+            if asked.ordering:
+                unit.central.schedule(day, plan.content.description)
+            baseline_kw = unit.desk.fix_baseline(periods.start, len(periods))
+            if unit.fleet.product is not None:
+                capacity = unit.central.capacity(baseline_kw, plan.content.description)
+                reserves.append(self._reserve(unit, day, capacity or (0.0, np.inf), asked.published))
+        wanted_mw = outlook.wanted_kw(periods.start, len(periods)) * self._mw_per_kw
+        self.send("aggregator", say.Portfolio(day, wanted_mw, tuple(reserves)))
+
+    def _reserve(self, unit: _Unit, day: int, given: Sequence[object], warn: bool) -> say.ReserveBid:
+        periods, fixed_kw, capacity = self.calendar.periods_of(day), unit.fleet.reserve_kw, Capacity(*given)  # type: ignore[arg-type]
+        if any(np.shape(part) not in ((), (len(periods),)) for part in capacity[:2]):
+            raise RunError(f"the Capacity of fleet {unit.fleet.name!r} must hold one value per period, or one for all")
+        wanted_kw = np.zeros(len(periods)) + (capacity.offer_kw if fixed_kw is None else fixed_kw)
+        reserve_kw = np.minimum(wanted_kw, capacity.limit_kw)
+        if warn and (cut := np.isin(periods, self.calendar.simulated_periods) & (reserve_kw < wanted_kw)).any():
+            unit.desk.warn(
+                f"cannot hold its reserve of {wanted_kw[cut].max():,.0f} kW in {cut.sum()} "
+                f"period(s); it is cut, to {reserve_kw[cut].min():,.0f} kW at the least"
+            )
+        costs = np.zeros(1) if capacity.cost_eur_mw_h is None else capacity.cost_eur_mw_h
+        return say.ReserveBid(unit.fleet.name, day, reserve_kw * self._mw_per_kw, costs, fixed_kw is not None)
+
+    def _update(self, now: Moment, period: int, updates: list[say.FromMeters]) -> None:
+        outlook = self._outlook
+        for update in updates:
+            outlook.desks[update.fleet].enter(self.calendar.running(now.time_ms), update.content / 1e6)
+            outlook.desks[update.fleet].fix_baseline(period, 1)
+        wanted_kw = float(outlook.wanted_kw(period, 1)[0])
+        if self._trades_intraday:  # until it hears what came of the order
+            outlook.bought_kw[period] = wanted_kw
+        self.send("aggregator", say.Need(period, wanted_kw * self._mw_per_kw))
+
+    def _bid(self, now: Moment, period: int, offers: list[say.FromMeters]) -> None:
         for offer in offers:
-            self._bid(offer)
-        self._offered_until = max([self._offered_until, *(offer.about for offer in offers)])
-        if readings:
-            kwh = sum(reading.content for reading in readings) / HOUR_MS / 1e6
-            self.send("aggregator", Consumption(readings[0].about, kwh * self._mw_per_kw))
+            curves = self._units[offer.fleet].central.bids(period, offer.content)
+            if curves is not None and period in self._gates:
+                for direction, curve in zip((1, -1), curves, strict=True):
+                    mw = curve.mw * self._mw_per_kw
+                    self.send("aggregator", say.BalancingBid(offer.fleet, period, direction, curve.price_eur, mw))
 
-    def _position(self, now: Moment, plan: Plan) -> Position:
-        desk, calendar = self._desks[plan.fleet], self.calendar
-        baseline_kw = plan.content.milliwatts / 1e6
-        desk.commitment.declare(plan.about, baseline_kw)
-        by_period_kw = baseline_kw.reshape(-1, calendar.period_minutes)
-        fixed_kw, reserve_kw = desk.fleet.reserve_kw, np.zeros(len(by_period_kw))
-        if desk.fleet.strategy.product is not None:
-            capacity = desk.central.capacity(by_period_kw, plan.content.description) or (0.0, np.inf)
-            if any(np.shape(part) not in ((), reserve_kw.shape) for part in capacity):
-                raise RunError(f"the Capacity of fleet {plan.fleet!r} must hold one value per period, or one for all")
-            offer_kw, limit_kw = (reserve_kw + part for part in capacity)
-            wanted_kw = offer_kw if fixed_kw is None else reserve_kw + fixed_kw
-            reserve_kw = np.minimum(wanted_kw, limit_kw)
-            simulated = np.array([calendar.simulated_h(period) > 0 for period in calendar.periods_of(plan.about)])
-            if (cut := simulated & (reserve_kw < wanted_kw)).any():
-                text = (
-                    f"fleet {plan.fleet} cannot hold its reserve of {wanted_kw[cut].max():,.0f} kW in {cut.sum()} "
-                    f"period(s); it is cut, to {reserve_kw[cut].min():,.0f} kW at the least"
-                )
-                self.record("log", max(now.time_ms, calendar.clock.start_ms), self.address, "warning", text)
-        return Position(plan.fleet, baseline_kw * self._mw_per_kw, reserve_kw * self._mw_per_kw, fixed_kw is not None)
-
-    def _bid(self, offer: Offer) -> None:
-        curves = self._desks[offer.fleet].central.bids(offer.about, offer.content)
-        if curves is not None and offer.about > self._offered_until:
-            for direction, curve in zip((1, -1), curves, strict=True):
-                bid = BalancingBid(offer.fleet, offer.about, direction, curve.price_eur, curve.mw * self._mw_per_kw)
-                self.send("aggregator", bid)
+    def _read(self, now: Moment, period: int, messages: list[say.FromMeters]) -> None:
+        microjoules, charges = 0, dict[str, float]()
+        for message in messages:
+            if isinstance(message, say.Charge):
+                charges[message.item] = charges.get(message.item, 0.0) + message.content / 1e9 * self._represents
+            else:
+                microjoules += message.content
+                mean_kw = message.content / self.calendar.simulated(period)[1] / 1e6
+                self._outlook.desks[message.fleet].metered_kw[period] = mean_kw
+        mwh = microjoules / 3.6e12 * self._mw_per_kw
+        self.send("aggregator", say.Consumption(self.aggregator, period, mwh, tuple(sorted(charges.items()))))

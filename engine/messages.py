@@ -56,6 +56,15 @@ class Message:
         raise NotImplementedError
 
 
+class Columns(tuple[Any, ...]):
+    """Arrays with a row per device, the first its household's number. Merged reports hold the rows of them all.
+
+    Of a command, each meter is counted as getting one row.
+    """
+
+    __slots__ = ()
+
+
 def seal(value: Any) -> Any:
     """A value that neither sender nor receiver can change, as if it had crossed to another process."""
     if isinstance(value, np.ndarray):
@@ -85,20 +94,28 @@ def size_bytes(value: Any) -> int:
     return len(value) if isinstance(value, str) else 0 if value is None else 8
 
 
+def bytes_each(value: Any) -> int:
+    """Bytes of a payload for one of its many recipients, who needs only its own row of any `Columns`."""
+    if isinstance(value, Columns):
+        return size_bytes(value) // max(len(value[0]), 1)
+    return sum(map(bytes_each, value)) if isinstance(value, tuple) else size_bytes(value)
+
+
 def is_whole(value: Any) -> bool:
     """Whether a payload holds only integers, whose sum does not depend on the order."""
     if isinstance(value, tuple):
-        return all(map(is_whole, value))
+        return not isinstance(value, Columns) and all(map(is_whole, value))
     return type(value) is int or (isinstance(value, np.ndarray) and value.dtype == np.int64)
 
 
 def add_up(parts: Sequence[T]) -> T:
-    """Sum numbers, arrays, or tuples of those field by field, in the order given."""
+    """Sum numbers, arrays, or tuples of those field by field, in the order given. `Columns` are joined end to end."""
     first: Any = parts[0]
     if len(parts) == 1 or first is None:
         return first
     if isinstance(first, tuple):
-        return _like(first, [add_up(column) for column in zip(*parts, strict=True)])
+        join: Any = np.concatenate if isinstance(first, Columns) else add_up
+        return _like(first, [join(column) for column in zip(*parts, strict=True)])
     return reduce(add, parts)
 
 

@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Annotated, Any
 from zoneinfo import available_timezones
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, model_validator
 
 from gridflock.engine.errors import suggest
 
@@ -116,3 +116,20 @@ def spread(default: tuple[float, float], meaning: str, *, unit: str = "", low: f
     declared: Any = Field(default, description=meaning, json_schema_extra={"unit": unit, "low": low, "high": high})
     declared.metadata.append(AfterValidator(within))
     return declared
+
+
+def laid_over(defaults: Any, given: Any) -> Any:
+    """What is given, with the defaults for whatever it leaves out, table by table."""
+    if not isinstance(defaults, dict) or not isinstance(given, dict):
+        return given
+    return defaults | {key: laid_over(defaults.get(key), value) for key, value in given.items()}
+
+
+def tables_with_defaults() -> Any:
+    """Assign this in a class whose sub-tables have defaults of their own, so that setting one key keeps the rest."""
+
+    def fill(cls: type[Parameters], given: Any) -> Any:
+        return laid_over({key: f.default for key, f in cls.model_fields.items() if isinstance(f.default, dict)}, given)
+
+    validator: Any = classmethod(fill)
+    return model_validator(mode="before")(validator)

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from gridflock.agents.aggregator import Aggregator
+from gridflock.agents.aggregator import Aggregator, AggregatorSettings
 from gridflock.agents.grid_agent import GridAgent
 from gridflock.agents.household import Block
 from gridflock.agents.meter import MeterBlock, Sample
@@ -17,10 +18,11 @@ from gridflock.engine.arrays import FloatArray, IntArray
 from gridflock.engine.host import Builder
 from gridflock.engine.links import Channel, Link, Wiring
 from gridflock.engine.parameters import to_ms
+from gridflock.experiments.commerce import supplier_of
 from gridflock.experiments.setting import Setting
 from gridflock.grid.areas import Area
 
-TSO, AGGREGATOR, VPP = CENTRE = "tso", "aggregator", "vpp"
+TSO, VPP = "tso", "vpp"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,7 @@ class Assembly:
 
     wiring: Wiring
     builders: Mapping[str, Builder]
+    centre: tuple[str, ...]  # the TSO, and each aggregator and VPP
     blocks: Mapping[str, Mapping[str, int]]  # grid agent: its blocks of meters, each with its number of households
 
 
@@ -68,32 +71,60 @@ def row_ms(setting: Setting) -> int:
     return to_ms(max(tables.output.every or tables.time.step, tables.time.step))
 
 
-def _centre(setting: Setting) -> dict[str, Builder]:
-    tables, fleets, calendar = setting.scenario.tables, setting.scenario.fleets, setting.calendar
-    products, represents = {fleet.name: fleet.strategy.product for fleet in fleets}, tables.households.represents
-    return {
-        TSO: partial(
-            Tso,
-            settings=tables.frequency,
-            events=tables.events,
-            rules=tables.markets,
-            calendar=calendar,
-            products=products,
-            represents=represents,
-            prices=setting.prices,
-            recorded_deviation_hz=setting.deviation_hz,
-            recorded_regulation=setting.regulation,
-        ),
-        AGGREGATOR: partial(Aggregator, rules=tables.markets, calendar=calendar, products=products),
-        VPP: partial(Vpp, settings=tables.vpp, fleets=fleets, calendar=calendar, represents=represents),
-    }
+def _addresses(setting: Setting) -> dict[str, tuple[str, str]]:
+    """Each aggregator that has a device, with its own address and its VPP's. Without any, the default one."""
+    scenario = setting.scenario
+    names = sorted({fleet.aggregator for fleet in scenario.fleets if fleet.size}) or [supplier_of(scenario.tables)]
+    suffixes = ["", *(f" {number}" for number in range(2, len(names) + 1))]
+    return {name: (f"aggregator{suffix}", f"{VPP}{suffix}") for name, suffix in zip(names, suffixes, strict=True)}
+
+
+def _centre(setting: Setting) -> Iterator[tuple[str, int, Builder]]:
+    """The TSO, the aggregators and their VPPs, each with its address and tier."""
+    tables, fleets = setting.scenario.tables, setting.scenario.fleets
+    shared: dict[str, Any] = {"rules": tables.markets, "calendar": setting.calendar}
+    technical: dict[str, Any] = shared | {"products": tables.products, "represents": tables.households.represents}
+    tso = partial(
+        Tso,
+        settings=tables.frequency,
+        events=tables.events,
+        sharing=tables.sharing,
+        fleets=fleets,
+        prices=setting.prices,
+        foresight=tables.forecasts.perfect_foresight,
+        recorded_deviation_hz=setting.deviation_hz,
+        recorded_regulation=setting.regulation,
+        **technical,
+    )
+    yield TSO, 0, tso
+    for name, (aggregator, vpp) in _addresses(setting).items():
+        own = tuple(fleet for fleet in fleets if fleet.aggregator == name and fleet.size)
+        settings = tables.aggregators.get(name, AggregatorSettings())
+        products = {fleet.name: fleet.product for fleet in own if fleet.product}
+        trader: dict[str, Any] = {
+            "name": name,
+            "settings": settings,
+            "forecasts": tables.forecasts,
+            "products": products,
+        }
+        yield aggregator, 1, partial(Aggregator, **trader, **shared)
+        coordinator = partial(
+            Vpp,
+            aggregator=name,
+            settings=tables.vpp,
+            fleets=own,
+            tariff=tables.tariff,
+            surroundings=setting.surroundings,
+            trades_intraday=settings.intraday,
+            **technical,
+        )
+        yield vpp, 2, coordinator
 
 
 def assemble(setting: Setting) -> Assembly:
-    """TSO, aggregator and VPP; below them a grid agent per substation and copy; below each its blocks of meters."""
+    """TSO, aggregators and VPPs; below them a grid agent per substation and copy; below each its blocks of meters."""
     scenario = setting.scenario
-    tables, links = scenario.tables, scenario.links
-    merges = {fleet.name: fleet.strategy.merge for fleet in scenario.fleets}
+    tables, links, addresses = scenario.tables, scenario.links, _addresses(setting)
     meters = partial(
         MeterBlock,
         fleets=scenario.fleets,
@@ -102,13 +133,16 @@ def assemble(setting: Setting) -> Assembly:
         link=links["meter"],
         power_flow_ms=to_ms(tables.network.power_flow_every) if tables.network else None,
         sample=Sample(np.array(tables.output.sample, dtype=np.int64), row_ms(setting)),
+        tariff=tables.tariff,
     )
-    builders = _centre(setting)
-    tiers = {address: tier for tier, address in enumerate(CENTRE)}
+    relay = partial(GridAgent, fleets=scenario.fleets, calendar=setting.calendar)
+    centre = list(_centre(setting))
+    builders = {address: builder for address, _, builder in centre}
+    tiers = {address: tier for address, tier, _ in centre}
     channels, blocks = [], {}
     for number, (area, copy, bus_starts) in enumerate(_substations(setting)):
         agent = f"grid agent {number:06}"
-        builders[agent], tiers[agent] = partial(GridAgent, area=area, copy=copy, merges=merges), 3
+        builders[agent], tiers[agent] = partial(relay, area=area, copy=copy), 3
         sizes = blocks[agent] = dict[str, int]()
         for part, block in enumerate(_blocks(bus_starts, tables.households.count, tables.households.block_size)):
             address = f"meters {number:06}.{part:05}"
@@ -116,16 +150,17 @@ def assemble(setting: Setting) -> Assembly:
             channels.append(Channel(address, "up", (agent,), links["meter"]))
         channels += [
             Channel(agent, "meters", tuple(sizes), links["meter"]),
-            Channel(agent, "vpp", (VPP,), links["vpp"]),
+            *(Channel(agent, f"vpp of {name}", (vpp,), links["vpp"]) for name, (_, vpp) in addresses.items()),
             Channel(agent, "system", (TSO,)),
         ]
     inside = Link("aggregator")  # the aggregator owns the VPP, so the link between them is ideal
-    channels += [
-        Channel(TSO, "mains", (VPP, *blocks)),
-        Channel(TSO, "aggregator", (AGGREGATOR,), links["tso"]),
-        Channel(AGGREGATOR, "tso", (TSO,), links["tso"]),
-        Channel(AGGREGATOR, "vpp", (VPP,), inside),
-        Channel(VPP, "aggregator", (AGGREGATOR,), inside),
-        Channel(VPP, "grid", tuple(blocks), links["vpp"]),
-    ]
-    return Assembly(Wiring(tiers, tuple(channels)), builders, blocks)
+    channels.append(Channel(TSO, "mains", (*(vpp for _, vpp in addresses.values()), *blocks)))
+    for name, (aggregator, vpp) in addresses.items():
+        channels += [
+            Channel(TSO, f"to {name}", (aggregator,), links["tso"]),
+            Channel(aggregator, "tso", (TSO,), links["tso"]),
+            Channel(aggregator, "vpp", (vpp,), inside),
+            Channel(vpp, "aggregator", (aggregator,), inside),
+            Channel(vpp, "grid", tuple(blocks), links["vpp"]),
+        ]
+    return Assembly(Wiring(tiers, tuple(channels)), builders, tuple(address for address, *_ in centre), blocks)

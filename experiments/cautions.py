@@ -36,6 +36,10 @@ def _fleets(results: Results, metrics: Mapping[str, float]) -> Iterator[str]:
         for key, promise in (("reserve", "its reserve"), ("balancing", "the balancing power ordered")):
             if (error := metrics.get(f"{name}.{key}_error_percent", 0)) > _FAILED_PERCENT:
                 yield f"fleet {name} misses its target by {error:,.0f} % of {promise}"
+        if count := metrics.get(f"{name}.failed_solve_count"):
+            yield f"fleet {name} fell back on a simpler rule, as {count:,.0f} optimisation(s) failed"
+        if count := metrics.get(f"{name}.infeasible_plan_count"):
+            yield f"{count:,.0f} plan(s) of fleet {name} could not keep within their limits, and came as near as can be"
 
 
 def cautions(results: Results, metrics: Mapping[str, float]) -> list[str]:
@@ -43,4 +47,6 @@ def cautions(results: Results, metrics: Mapping[str, float]) -> list[str]:
     logged = list(dict.fromkeys(results.log.text[results.log.kind == "warning"]))
     if len(logged) > _MOST_LOGGED:
         logged[_MOST_LOGGED:] = [f"{len(logged) - _MOST_LOGGED} more warnings are in log.parquet"]
+    if results.scenario["forecasts"]["perfect_foresight"]:
+        logged.insert(0, "the agents have perfect foresight, which no real ones have: these results are a bound")
     return [*_network(metrics), *_system(results, metrics), *_fleets(results, metrics), *logged]

@@ -12,9 +12,11 @@ from gridflock.engine.clock import HOUR_MS, MINUTE_MS, Clock
 from gridflock.engine.errors import suggest
 from gridflock.engine.links import Link
 from gridflock.engine.parameters import Parameters, epoch_ms, format_duration, to_ms
+from gridflock.experiments.commerce import product_of, supplier_of
 from gridflock.experiments.tables import LEVELS, FleetTable, Tables
 from gridflock.experiments.validation import Findings, shown, validate
-from gridflock.markets.products import FCR
+from gridflock.markets.products import AFRR
+from gridflock.markets.rules import MarketRules
 
 BASE_LOAD = "base_load"  # the fleet that every household belongs to
 _LONGEST_FCR_STEP = timedelta(seconds=2)
@@ -46,8 +48,6 @@ def check_time(tables: Tables, findings: Findings) -> None:
             findings.add(
                 "markets.balancing.every", f"must divide markets.period, which is {format_duration(markets.period)}"
             )
-    if markets and findings.sound("markets.day_ahead_gate") and markets.day_ahead_gate < markets.balancing.gate:
-        findings.add("markets.day_ahead_gate", "must not be shorter than markets.balancing.gate")
     if findings.sound("time.duration"):
         for number, event in enumerate(tables.events):
             if event.at >= time.duration:
@@ -101,18 +101,29 @@ def links_of(tables: Tables, findings: Findings) -> dict[str, Link]:
 def fleets_of(tables: Tables, findings: Findings) -> tuple[Fleet, ...]:
     """The scenario's fleets by name, after the base load."""
     households = tables.households
-    fleets = [_fleet(name, table, households.count, findings) for name, table in sorted(tables.fleets.items())]
-    if tables.time.step > _LONGEST_FCR_STEP and any(fleet and fleet.strategy.product is FCR for fleet in fleets):
+    fleets = [_fleet(name, table, tables, findings) for name, table in sorted(tables.fleets.items())]
+    if tables.time.step > _LONGEST_FCR_STEP and any(fleet and fleet.product not in (None, AFRR) for fleet in fleets):
         findings.notices.append(
             "FCR acts within seconds, and steps this long hide what it answers: its figures mean little in this run"
         )
     if households.base_load_kw != 0:
         parameters = BaseLoadParameters(mean_kw=households.base_load_kw)
-        fleets.insert(0, Fleet(BASE_LOAD, households.count, BaseLoad, parameters, Thermostat, Parameters()))
+        fleets.insert(
+            0,
+            Fleet(
+                BASE_LOAD,
+                households.count,
+                BaseLoad,
+                parameters,
+                Thermostat,
+                Parameters(),
+                aggregator=supplier_of(tables),
+            ),
+        )
     return tuple(fleet for fleet in fleets if fleet is not None)
 
 
-def _fleet(name: str, table: FleetTable, count: int, findings: Findings) -> Fleet | None:
+def _fleet(name: str, table: FleetTable, tables: Tables, findings: Findings) -> Fleet | None:
     key = f"fleets.{name}"
     devices, strategies = registry.devices(), registry.strategies()
     known: Mapping[str, type[Parameters]] = {n: cls.Parameters for n, cls in (devices | strategies).items()}
@@ -135,9 +146,16 @@ def _fleet(name: str, table: FleetTable, count: int, findings: Findings) -> Flee
     if not issubclass(device, strategy.suits):
         fitting = ", ".join(n for n, cls in strategies.items() if issubclass(device, cls.suits))
         findings.add(f"{key}.strategy", f"{table.strategy} cannot control a {table.device}; these can: {fitting}")
-    if table.reserve_kw and strategy.product is None:
+    if table.reserve_kw and not strategy.products:
         findings.notices.append(f"{key}.reserve_kw has no effect, as {table.strategy} holds no reserve")
     device_options, strategy_options = options[table.device], options[table.strategy]
     if device_options is None or strategy_options is None:
         return None
-    return Fleet(name, round(table.share * count), device, device_options, strategy, strategy_options, table.reserve_kw)
+    size, product = round(table.share * tables.households.count), product_of(key, table, strategy, tables, findings)
+    options_and_terms = device_options, strategy, strategy_options, table.reserve_kw, product
+    fleet = Fleet(name, size, device, *options_and_terms, table.aggregator or supplier_of(tables))
+    if findings.sound(key, "time.step", "markets.period"):
+        period = (tables.markets or MarketRules()).period
+        for problem in strategy.problems(fleet, to_ms(tables.time.step), to_ms(period)):
+            findings.add(f"{key}.strategy", problem)
+    return fleet

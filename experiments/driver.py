@@ -6,7 +6,6 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
-from gridflock.agents.tso import OPENING_TICKS
 from gridflock.engine.errors import HostLost, RunError
 from gridflock.engine.fingerprint import fingerprint
 from gridflock.engine.parameters import format_duration, to_ms
@@ -15,6 +14,7 @@ from gridflock.experiments import checkpoints
 from gridflock.experiments.assembly import row_ms
 from gridflock.experiments.hosting import Hosts
 from gridflock.experiments.recorder import Recorder
+from gridflock.markets.gates import OPENING_TICKS
 
 _SLICE_TICKS = 30  # between updates of the progress bar
 _LONGEST_BATCH_TICKS, _BATCH_VALUES = 3600, 1_000_000  # what the hosts may hold before it is collected

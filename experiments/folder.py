@@ -15,7 +15,21 @@ from gridflock.engine.errors import InputError, RunError
 FORMAT = 1
 SCENARIO, SUMMARY, NETWORK, REPORT = "scenario.toml", "summary.json", "network.json", "report.html"
 PARTS, CHECKPOINTS = "parts", "checkpoints"  # exist only until the run is complete
-TABLES = ("timeseries", "network", "buses", "comfort", "devices", "trades", "ledger", "settlement", "messages", "log")
+TABLES = (
+    "timeseries",
+    "network",
+    "buses",
+    "comfort",
+    "devices",
+    "figures",
+    "trades",
+    "delivery",
+    "ledger",
+    "settlement",
+    "bills",
+    "messages",
+    "log",
+)
 _UNFINISHED = ".unfinished"
 # In the order of their removal, so that a half-cleared folder never passes for a run.
 _FILES = (SCENARIO, SUMMARY, NETWORK, REPORT, *(f"{table}.parquet" for table in TABLES))

@@ -1,16 +1,17 @@
 """The key figures of a run. They come from its tables, so a user can check each one. docs/results.md defines them."""
 
 import math
+import re
 from collections.abc import Iterator
 from datetime import timedelta
 
 import numpy as np
 
-from gridflock.agents.market_operator import AGGREGATOR
 from gridflock.engine.arrays import FloatArray
 from gridflock.engine.parameters import parse_duration
 from gridflock.experiments.consistency import BASE_LOAD
 from gridflock.experiments.results import Results
+from gridflock.experiments.tracking import pjm_score
 from gridflock.markets.settlement import Payment, balances, energy_received_mwh
 
 Figures = Iterator[tuple[str, float]]
@@ -22,8 +23,8 @@ def row_length(results: Results) -> timedelta:
 
 
 def item_metric(item: str) -> str:
-    """The name of the metric that holds the aggregator's income from one item of the ledger."""
-    return f"aggregator_{item.replace('-', '_').replace(' ', '_')}_eur"
+    """The name of the metric that holds the aggregators' income from one item of the ledger."""
+    return f"aggregator_{re.sub('[- ]', '_', item)}_eur"
 
 
 def row_hours(results: Results, rows: int) -> FloatArray:
@@ -62,9 +63,17 @@ def _fleet(results: Results, name: str) -> Figures:
     if (held := reserve > 0).any():
         yield "reserve_kw", np.average(reserve, weights=hours)
         yield "reserve_error_percent", 100 * np.sum((error * hours)[held]) / np.sum(reserve * hours)
+        baseline, target = results.table("timeseries", [f"{name}.baseline_kw", f"{name}.target_kw"]).to_numpy().T
+        if score := pjm_score(baseline - target, baseline - power, row_length(results).total_seconds()):
+            yield "pjm_score", np.mean(score)
+            yield from ((f"pjm_{part}", value) for part, value in score._asdict().items())
     if (called := ordered != 0).any():
         yield "balancing_kwh", np.sum(np.abs(ordered) * hours)
         yield "balancing_error_percent", 100 * np.sum((error * hours)[called]) / np.sum(np.abs(ordered) * hours)
+    if (delivery := results.delivery[results.delivery.fleet == name]).asked_mwh.any():
+        yield "shortfall_percent", 100 * delivery.missing_mwh.sum() / delivery.asked_mwh.sum()
+    for figure, values in results.figures[results.figures.fleet == name].groupby("name").value:
+        yield figure, values.sum() if figure.endswith(("_kwh", "_eur", "_count")) else values.mean()
     if len(comfort := results.comfort[results.comfort.fleet == name]):
         yield "switchings_per_device_day", comfort.switchings.sum() / comfort.devices.iloc[0] * 24 / hours.sum()
         yield "breach_percent", 100 * comfort.breaches.sum() / comfort.devices.sum()
@@ -83,13 +92,24 @@ def _network(results: Results) -> Figures:
 def _money(results: Results) -> Figures:
     if "markets" in results.scenario:
         payments = [Payment(*row) for row in results.ledger[list(Payment._fields)].itertuples(index=False)]
-        accounts = balances(payments)
+        accounts, names = balances(payments), aggregator_names(results)
         yield "ledger_sum_eur", round(math.fsum(accounts.values()), 6) + 0.0
-        yield "settled_mwh", energy_received_mwh(payments, AGGREGATOR)
-        yield "aggregator_eur", accounts.get(AGGREGATOR, 0.0)
+        yield "settled_mwh", math.fsum(energy_received_mwh(payments, name) for name in names)
+        yield "imbalance_mwh", results.settlement.short_mwh.abs().sum()
+        yield "aggregator_eur", math.fsum(accounts.get(name, 0.0) for name in names)
         for item in sorted({payment.item for payment in payments}):
-            own = balances(payment for payment in payments if payment.item == item).get(AGGREGATOR, 0.0)
-            yield item_metric(item), own
+            own = balances(payment for payment in payments if payment.item == item)
+            if own.keys() & names:
+                yield item_metric(item), math.fsum(own.get(name, 0.0) for name in names)
+        yield from ((f"accounts.{account}_eur", eur) for account, eur in accounts.items())
+    if len(bills := results.bills):
+        for column in ("flat_eur", "time_of_use_eur", "spot_eur", "rewards_eur", "due_eur"):
+            yield f"bill_{column}", bills[column].sum() / bills.household.nunique()
+
+
+def aggregator_names(results: Results) -> list[str]:
+    """The aggregators that were settled."""
+    return sorted(set(results.settlement.aggregator))
 
 
 def _traffic(results: Results) -> Figures:

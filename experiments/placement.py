@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from gridflock.experiments.assembly import CENTRE, Assembly
+from gridflock.experiments.assembly import Assembly
 
 PLACEMENTS = ("packed", "spread")
 _BLOCK_HOUSEHOLDS = 5000  # what stepping a block costs apart from its households, in households
@@ -44,7 +44,7 @@ def place(assembly: Assembly, workers: int, placement: str) -> Placement:
     names = ["the driver", *(f"worker {worker}" for worker in range(1, workers + 1))]
     chosen, most = _share_out(costs, workers)
     if placement == "spread":
-        for address in (*CENTRE, *assembly.blocks):
+        for address in (*assembly.centre, *assembly.blocks):
             hosts[address] = len(names)
             names.append(address)
     elif len(assembly.blocks) >= workers:

@@ -20,15 +20,27 @@ from gridflock.experiments.folder import PARTS, TABLES, part_files, writing
 from gridflock.grid.frequency import NOMINAL_HZ
 
 _TIME = pa.timestamp("ms", tz="UTC")
-_TYPES = {"f": pa.float64(), "i": pa.int64(), "s": pa.string(), "b": pa.bool_(), "l": pa.list_(pa.float64())}
+_TYPES = {
+    "f": pa.float64(),
+    "i": pa.int64(),
+    "s": pa.string(),
+    "b": pa.bool_(),
+    "t": _TIME,
+    "l": pa.list_(pa.float64()),
+}
 _COLUMNS = {
     "network": "grid_agent:s copy:i vm_min_pu vm_max_pu loading_max_percent losses_kw import_kw converged:b",
     "buses": "grid_agent:s copy:i p_kw:l q_kvar:l vm_pu:l va_degree:l loading_percent:l",
-    "comfort": "fleet:s devices:i switchings:i breaches:i charge temperature_c",
+    "comfort": "fleet:s devices:i switchings:i breaches:i charge temperature_c capacity_kwh stored_kwh up_kw down_kw",
     "devices": "household:i fleet:s power_w temperature_c",
-    "trades": "market:s direction:s bidder:s fleet:s price_eur mw accepted_mw energy_mwh cleared_eur outcome:s",
+    "figures": "fleet:s name:s value",
+    "trades": "placed:t market:s direction:s bidder:s fleet:s price_eur mw accepted_mw energy_mwh cleared_eur "
+    "outcome:s",
+    "delivery": "fleet:s product:s reserve_mw asked_mwh missing_mwh",
     "ledger": "payer:s payee:s item:s eur mwh",
-    "settlement": "spot_eur_mwh up_eur_mwh down_eur_mwh direction:i bought_mwh sold_mwh metered_mwh short_mwh",
+    "settlement": "aggregator:s spot_eur_mwh up_eur_mwh down_eur_mwh direction:i imbalance_eur_mwh day_ahead_mwh "
+    "intraday_mwh sold_mwh metered_mwh short_mwh",
+    "bills": "aggregator:s household:i imported_kwh exported_kwh flat_eur time_of_use_eur spot_eur rewards_eur due_eur",
     "log": "agent:s kind:s text:s",
 }
 _MESSAGES = pa.schema(
@@ -55,12 +67,31 @@ def _table(rows: Sequence[Row], schema: pa.Schema) -> pa.Table:
 
 
 def _over_blocks(rows: Sequence[Row]) -> list[Row]:
-    """Add up the comfort that the blocks counted, in their fixed order, and turn the sums into means."""
+    """Add up the comfort that the blocks counted, in their fixed order, and turn two of the sums into means."""
     totals: dict[Row, Any] = {}
     for time_ms, fleet, *counts in rows:
         before = totals.get((time_ms, fleet))
         totals[time_ms, fleet] = [a + b for a, b in zip(before, counts, strict=True)] if before else counts
-    return [(*key, *t[:3], t[3] / t[0], t[4] / t[0]) for key, t in sorted(totals.items())]
+    return [(*key, *t[:3], t[3] / t[0], t[4] / t[0], *t[5:]) for key, t in sorted(totals.items())]
+
+
+def _figures(rows: Sequence[tuple[int, str, Row]]) -> list[Row]:
+    """A VPP's figures as they are; those of the meters are each block's part of a sum."""
+    sums: dict[Row, float] = {}
+    for k, (tick, address, (*key, value)) in enumerate(rows):
+        place = (tick, k if address.startswith(VPP) else -1, *key)
+        sums[place] = sums.get(place, 0.0) + value
+    return [(*place[2:], value) for place, value in sums.items()]
+
+
+def _bills(rows: Sequence[Row], schema: pa.Schema) -> pa.Table:
+    """Each row holds a block's bills, as the bytes of a column each."""
+    blocks = []
+    for time_ms, aggregator, households, *columns in rows:
+        numbers = np.frombuffer(households, np.int64)
+        shared = pa.repeat(pa.scalar(time_ms, _TIME), len(numbers)), pa.repeat(aggregator, len(numbers))
+        blocks.append(pa.table([*shared, numbers, *map(np.frombuffer, columns)], schema=schema))
+    return pa.concat_tables(blocks)
 
 
 def _over_rows(name: str, values: FloatArray, starts: IntArray) -> FloatArray:
@@ -128,10 +159,11 @@ class Recorder:
     def add(self, records: Records) -> None:
         """Take what the hosts collected."""
         if TSO in records.traces:
-            self._traces.append(np.hstack([np.array(records.traces[agent], dtype=float) for agent in (TSO, VPP)]))
+            states = np.max([trace for agent, trace in records.traces.items() if agent.startswith(VPP)], axis=0)
+            self._traces.append(np.hstack([np.array(records.traces[TSO], dtype=float), states]))
             self.latest = dict(zip(self.columns, self._traces[-1][-1].tolist(), strict=True))
         for table, rows in records.rows.items():
-            self._rows.setdefault(table, []).extend(row for _, _, row in rows)
+            self._rows.setdefault(table, []).extend(_figures(rows) if table == "figures" else (r for *_, r in rows))
         for key, totals in records.traffic.items():
             self._counts.count(*key, *totals)
 
@@ -159,6 +191,8 @@ class Recorder:
         rows, tables = self._rows, {}
         if "comfort" in rows:
             rows["comfort"] = _over_blocks(rows["comfort"])
+        if "bills" in rows:
+            tables["bills"] = _bills(rows.pop("bills"), self.schemas["bills"])
         if self._traces:
             trace = np.vstack(self._traces)
             tables["timeseries"] = self._timeseries(trace)

@@ -44,9 +44,12 @@ class Results:
     network = _frame("network", "Each power flow of each grid agent.")
     comfort = _frame("comfort", "Each fleet's switchings, breaches, state of charge and temperature.")
     devices = _frame("devices", "The devices of the households in `output.sample`.")
+    figures = _frame("figures", "What devices and strategies record of their own.")
+    delivery = _frame("delivery", "Each period's reserve, and how much of what was asked was missing.")
+    bills = _frame("bills", "Each household's bill under every tariff.")
     trades = _frame("trades", "Every bid and its outcome.")
     ledger = _frame("ledger", "Every payment.")
-    settlement = _frame("settlement", "Each period's prices, and the aggregator's energy.")
+    settlement = _frame("settlement", "Each period's prices, and each aggregator's energy.")
     messages = _frame("messages", "Messages and bytes sent, lost and late, per link level and kind.")
     log = _frame("log", "Changes of state, activations and warnings.")
 

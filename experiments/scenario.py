@@ -12,6 +12,7 @@ from gridflock.agents.strategy import Fleet
 from gridflock.engine.errors import InputError, Problem
 from gridflock.engine.links import Link
 from gridflock.engine.parameters import format_duration
+from gridflock.experiments.commerce import check_commerce, with_clearings
 from gridflock.experiments.consistency import check_sample, check_time, fleets_of, links_of
 from gridflock.experiments.plugins import Plugin, imported_plugins, load_plugin
 from gridflock.experiments.scenario_files import anchor_paths, override, plain, read_tables
@@ -31,6 +32,7 @@ class Scenario:
     links: Mapping[str, Link]
     plugins: tuple[Plugin, ...]
     notices: tuple[str, ...]
+    given: Mapping[str, Any]  # the tables as they were written, on which overrides act
 
     @classmethod
     def load(cls, source: Source, overrides: Mapping[str, Any] | None = None) -> "Scenario":
@@ -62,7 +64,7 @@ class Scenario:
 def _gather(source: Source, overrides: Mapping[str, Any], findings: Findings) -> tuple[str, dict[str, Any]]:
     folder = Path.cwd()
     if isinstance(source, Scenario):
-        name, data = source.name, plain(source.tables.model_dump(exclude_unset=True))
+        name, data = source.name, plain(source.given)
     elif isinstance(source, Mapping):
         name, data = "scenario", plain(source)
     else:
@@ -88,7 +90,7 @@ def examine(source: Source, overrides: Mapping[str, Any], findings: Findings) ->
     tables = validate(Tables, data, findings)
     if tables is None:
         raise InputError(findings.problems)
-    plugins = {}
+    tables, plugins = with_clearings(tables), {}
     for number, path in enumerate(tables.plugins):
         try:
             plugin = load_plugin(Path(path))
@@ -98,6 +100,7 @@ def examine(source: Source, overrides: Mapping[str, Any], findings: Findings) ->
     check_time(tables, findings)
     check_sample(tables, findings)
     fleets, links = fleets_of(tables, findings), links_of(tables, findings)
+    check_commerce(tables, fleets, findings)
     for plugin in imported_plugins(cls for fleet in fleets for cls in (fleet.device, fleet.strategy)):
         plugins.setdefault(plugin.module, plugin)
-    return Scenario(name, tables, fleets, links, tuple(plugins.values()), tuple(findings.notices))
+    return Scenario(name, tables, fleets, links, tuple(plugins.values()), tuple(findings.notices), data)

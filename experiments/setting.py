@@ -8,21 +8,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridflock.agents.device import Surroundings
-from gridflock.agents.market_operator import Prices
-from gridflock.engine.clock import to_datetime
+from gridflock.agents.operators.books import GivenPrices
+from gridflock.agents.surroundings import Surroundings
+from gridflock.engine.clock import DAY_MS, MINUTE_MS, to_datetime
 from gridflock.engine.errors import InputError
 from gridflock.engine.parameters import to_ms
 from gridflock.engine.series import Series
 from gridflock.engine.streams import Stream
 from gridflock.experiments import synthetic
 from gridflock.experiments.consistency import clock_of
+from gridflock.experiments.profiles import profile_series
 from gridflock.experiments.scenario import Scenario, Source, examine
 from gridflock.experiments.tables import Tables
 from gridflock.experiments.validation import Findings
 from gridflock.grid.areas import Area, split_areas
 from gridflock.grid.network import load_network
 from gridflock.markets.calendar import Calendar
+from gridflock.markets.products import Product
 from gridflock.markets.rules import MarketRules
 
 if TYPE_CHECKING:
@@ -36,7 +38,7 @@ class Setting:
     scenario: Scenario
     calendar: Calendar
     surroundings: Surroundings
-    prices: Prices
+    prices: GivenPrices
     deviation_hz: Series | None  # recorded
     regulation: Series | None
     net: Any  # the pandapower network, if there is one
@@ -73,8 +75,9 @@ def _remark_on_inputs(tables: Tables, period_ms: int, loaded: Mapping[str, "Load
         findings.notices.append("inputs.weather has no irradiance, so PV runs on the synthetic one")
     if "ev_sessions" in loaded:
         findings.notices.append("inputs.ev_sessions is read and checked, but no built-in device uses it")
-    for key in ("day_ahead_price", "balancing_price", "reserve_price"):
-        if key in loaded and _varies_within(loaded[key].series["price"], period_ms):
+    prices = [key for key in loaded if key.endswith("_price")]
+    for key in prices:
+        if _varies_within(loaded[key].series["price"], period_ms):
             findings.notices.append(f"inputs.{key} is averaged over each period; a shorter markets.period keeps it")
     if tables.markets and "balancing_price" in loaded and "day_ahead_price" not in loaded:
         findings.notices.append(
@@ -82,10 +85,32 @@ def _remark_on_inputs(tables: Tables, period_ms: int, loaded: Mapping[str, "Load
             "arbitrary; add the day_ahead_price of the same days"
         )
     if tables.markets is None:
-        unused = [key for key in ("balancing_price", "reserve_price") if key in loaded]
+        unused = [key for key in prices if key != "day_ahead_price"]
         findings.notices += [f"inputs.{key} has no effect without a [markets] table" for key in unused]
     if tables.events and ("frequency" in loaded or tables.frequency.model == "none"):
         findings.notices.append("events do not move the frequency, which is replayed or not modelled")
+
+
+def _prices(tables: Tables, calendar: Calendar, loaded: Mapping[str, "Loaded"], findings: Findings) -> GivenPrices:
+    recorded = {key: one.series["price"] for key, one in loaded.items() if key.endswith("_price")}
+    stream = Stream(tables.seed).of("synthetic")
+    typical = synthetic.day_ahead_prices(calendar, stream)
+    day_ahead, before_ms = recorded.get("day_ahead_price", typical), calendar.origin_ms - DAY_MS
+    if day_ahead.start_ms > before_ms:
+        minutes = (calendar.start_ms(calendar.periods) - calendar.origin_ms) // MINUTE_MS
+        days = (
+            typical.means(before_ms, MINUTE_MS, DAY_MS // MINUTE_MS),
+            day_ahead.means(calendar.origin_ms, MINUTE_MS, minutes),
+        )
+        day_ahead = Series(before_ms, MINUTE_MS, np.concatenate(days))
+        if tables.markets and not tables.forecasts.perfect_foresight:
+            findings.notices.append(
+                "inputs.day_ahead_price lacks the day before the run's first, so the first day's order is planned on "
+                "synthetic prices"
+            )
+    reserve = {p: one for p in Product if (one := recorded.get(f"{p.key}_price", recorded.get("reserve_price")))}
+    premium = synthetic.regulating_premium(calendar, stream)
+    return GivenPrices(day_ahead, recorded.get("intraday_price"), recorded.get("balancing_price"), premium, reserve)
 
 
 def prepare(source: Source, overrides: Mapping[str, Any] | None = None) -> Setting:
@@ -102,6 +127,8 @@ def prepare(source: Source, overrides: Mapping[str, Any] | None = None) -> Setti
         else:
             if (path := Path(tables.network.source)).is_absolute():
                 files["network"] = str(path), hashlib.sha256(path.read_bytes()).hexdigest()
+    if tables.regulation and tables.inputs.regulation:
+        findings.add("regulation", "a test profile and inputs.regulation both give the signal; leave one out")
     if not findings.sound("time"):
         raise InputError(findings.problems)
     rules = tables.markets if tables.markets and findings.sound("markets.period") else MarketRules()
@@ -121,15 +148,18 @@ def prepare(source: Source, overrides: Mapping[str, Any] | None = None) -> Setti
         series("weather", "temperature_c") or temperature_c,
         series("weather", "irradiance_w_m2") or irradiance_w_m2,
         loaded["base_load"].days if "base_load" in loaded else None,
+        tables.forecasts,
+        Stream(tables.seed).of("forecasts"),
     )
-    day_ahead = series("day_ahead_price", "price") or synthetic.day_ahead_prices(calendar, stream)
     return Setting(
         scenario,
         calendar,
         surroundings,
-        Prices(day_ahead, series("balancing_price", "price"), series("reserve_price", "price")),
+        _prices(tables, calendar, loaded, findings),
         series("frequency", "deviation_hz"),
-        series("regulation", "signal"),
+        profile_series(profile, calendar.clock, Stream(tables.seed).of("profile"))
+        if (profile := tables.regulation)
+        else series("regulation", "signal"),
         net,
         tuple(areas),
         {key: {"path": path, "sha256": sha256} for key, (path, sha256) in files.items()},

@@ -14,10 +14,12 @@ _YEAR_DAYS = 365.2425
 _PRICES = np.array(
     [66, 58, 54, 52, 53, 57, 76, 98, 106, 97, 88, 82, 78, 77, 81, 89, 101, 116, 119, 108, 94, 84, 78, 71]
 )
+_REGULATED_SHARE, _PERSISTENCE, _MEAN_PREMIUM_EUR_MWH = 0.3, 0.7, 20.0  # the share is that of each direction
 
 
 def _local_ms(calendar: Calendar, step_ms: int) -> IntArray:
-    times_ms = np.arange(calendar.origin_ms, calendar.start_ms(calendar.periods), step_ms)
+    """The middles of steps from a day before the first to two days after the last, which forecasts look at."""
+    times_ms = np.arange(calendar.origin_ms - DAY_MS, calendar.start_ms(calendar.periods) + 2 * DAY_MS, step_ms)
     return calendar.clock.local_ms(times_ms) + step_ms // 2
 
 
@@ -37,11 +39,22 @@ def weather(calendar: Calendar, stream: Stream) -> tuple[Series, Series]:
     height = np.sin(_LATITUDE) * np.sin(declination) + np.cos(_LATITUDE) * np.cos(declination) * np.cos(hour_angle)
     clear_w_m2 = 1098 * np.maximum(height, 0) * np.exp(-0.057 / np.maximum(height, 1e-3))  # Haurwitz (1945)
     irradiance_w_m2 = clear_w_m2 * (0.3 + 0.7 * _drifting(stream.of("cloud"), days))
-    return Series(calendar.origin_ms, MINUTE_MS, temperature_c), Series(calendar.origin_ms, MINUTE_MS, irradiance_w_m2)
+    start_ms = calendar.origin_ms - DAY_MS
+    return Series(start_ms, MINUTE_MS, temperature_c), Series(start_ms, MINUTE_MS, irradiance_w_m2)
 
 
 def day_ahead_prices(calendar: Calendar, stream: Stream) -> Series:
     """Hourly prices: one daily shape, at a level that differs from day to day by up to a fifth."""
     local_ms = _local_ms(calendar, HOUR_MS)
     level = 0.8 + 0.4 * stream.of("price").uniform(local_ms // DAY_MS)
-    return Series(calendar.origin_ms, HOUR_MS, np.round(_PRICES[local_ms % DAY_MS // HOUR_MS] * level, 2))
+    return Series(calendar.origin_ms - DAY_MS, HOUR_MS, np.round(_PRICES[local_ms % DAY_MS // HOUR_MS] * level, 2))
+
+
+def regulating_premium(calendar: Calendar, stream: Stream) -> Series:
+    """How far each hour's regulating price lies above the day-ahead price. Its direction tends to last some hours."""
+    hours = calendar.origin_ms // HOUR_MS + np.arange(-24, calendar.periods * calendar.period_ms // HOUR_MS + 1)
+    changes = np.flatnonzero(np.append(True, stream.of("change").uniform(hours[1:]) > _PERSISTENCE))
+    draw = stream.of("direction").uniform(hours)[changes[np.searchsorted(changes, np.arange(len(hours)), "right") - 1]]
+    direction = (draw < _REGULATED_SHARE).astype(float) - (draw > 1 - _REGULATED_SHARE)
+    size = -_MEAN_PREMIUM_EUR_MWH * np.log(stream.of("premium").uniform(hours))
+    return Series(calendar.origin_ms - DAY_MS, HOUR_MS, np.round(direction * size, 2))

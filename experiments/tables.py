@@ -4,11 +4,17 @@ from typing import Annotated, Literal
 
 from pydantic import ConfigDict, Field
 
+from gridflock.agents.aggregator import AggregatorSettings
+from gridflock.agents.surroundings import Forecasts
 from gridflock.agents.vpp import VppSettings
 from gridflock.engine.parameters import Duration, Instant, Parameters, Period, Zone, parameter
 from gridflock.experiments.inputs.spec import Inputs
+from gridflock.experiments.profiles import Profile
 from gridflock.grid.frequency import Event, FrequencySettings
-from gridflock.markets.rules import MarketRules
+from gridflock.markets.products import Products
+from gridflock.markets.rules import MarketRules, ProductName
+from gridflock.markets.sharing import SharingTerms
+from gridflock.markets.tariffs import Tariff
 
 FORMAT = 1
 LEVELS = ("meter", "vpp", "tso")
@@ -45,6 +51,9 @@ class Households(Parameters):
     base_load_kw: float | None = parameter(
         None, "Mean uncontrolled load of one; left out, 0.45 or that of `inputs.base_load`", unit="kW", low=0, high=1000
     )
+    aggregator: str | None = parameter(
+        None, "Supplies the base load, and has every fleet that names no other; left out, the first in [aggregators]"
+    )
     block_size: int = parameter(
         65_536,
         "The most households that are stepped together; it changes last digits, and so the digest",
@@ -64,6 +73,10 @@ class FleetTable(Parameters):
     reserve_kw: float | None = parameter(
         None, "Reserve of the simulated fleet; left out, the VPP and the reserve market decide", unit="kW", low=0
     )
+    product: ProductName | None = parameter(
+        None, "The reserve that it sells; left out, the first of its strategy's that the markets buy"
+    )
+    aggregator: str | None = parameter(None, "Controls it, buys its energy and sells its flexibility")
 
 
 class LinkLevel(Parameters):
@@ -106,8 +119,14 @@ class Tables(Parameters):
     households: Households = parameter({}, "")
     fleets: dict[str, FleetTable] = parameter({}, "")
     frequency: FrequencySettings = parameter({}, "")
+    regulation: Profile | None = parameter(None, "")
     events: list[Event] = parameter([], "")
+    products: Products = parameter({}, "")
     markets: MarketRules | None = parameter(None, "")
+    aggregators: dict[str, AggregatorSettings] = parameter({}, "")
+    forecasts: Forecasts = parameter({}, "")
+    tariff: Tariff | None = parameter(None, "")
+    sharing: SharingTerms | None = parameter(None, "")
     vpp: VppSettings = parameter({}, "")
     inputs: Inputs = parameter({}, "")
     links: Links = parameter({}, "")

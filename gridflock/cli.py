@@ -20,7 +20,7 @@ def _workers(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
-def _cores(text: str) -> int:
+def _whole(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"expected a number from 0, found {text!r}")
     return int(text)
@@ -28,13 +28,11 @@ def _cores(text: str) -> int:
 
 def _add_scenario(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", metavar="SCENARIO", help=_SCENARIO_HELP)
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="set a dotted key; VALUE is TOML or a bare string, and an empty one removes the key",
-    )
+    _add_set(parser, "set a dotted key; VALUE is TOML or a bare string, and an empty one removes the key")
+
+
+def _add_set(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=purpose)
 
 
 def _add_hosting(parser: argparse.ArgumentParser) -> None:
@@ -90,7 +88,7 @@ def _parser(command: str | None) -> argparse.ArgumentParser:
     init.add_argument("file", metavar="FILE")
     init.add_argument("--force", action="store_true", help="replace the file if it exists")
 
-    listing = add("list", "list the built-in scenarios, devices and strategies")
+    listing = add("list", "list the built-in scenarios, devices, strategies and studies")
     listing.add_argument("--json", action="store_true", help="print JSON")
 
     inspect = add("inspect", "show how an input file is read")
@@ -104,13 +102,22 @@ def _parser(command: str | None) -> argparse.ArgumentParser:
     snapshot.add_argument("--copy", type=int, default=0, metavar="N", help="which copy of the network, from 0")
     snapshot.add_argument("--force", action="store_true", help="replace the file if it exists")
 
+    study = add("study", "rerun a published experiment, and judge its claims")
+    study.add_argument("name", metavar="NAME", help="a name from `gridflock list`")
+    study.add_argument("--seed", type=_whole, default=1, metavar="N", help="decides every random draw (1)")
+    study.add_argument("--quick", action="store_true", help="a smaller and shorter form")
+    _add_set(study, "give a record of your own, such as inputs.frequency=FILE, if the study takes one")
+    study.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
+    study.add_argument("--force", action="store_true", help="replace a study that is already in that folder")
+    study.add_argument("--quiet", action="store_true", help="show no progress")
+
     add("report", "write a run's report.html again").add_argument("folder", metavar="DIR")
 
     node = add("node", "serve as one machine of a Ray cluster, until stopped; RAY_AUTH_TOKEN holds its token")
     role = node.add_mutually_exclusive_group(required=True)
     role.add_argument("--head", metavar="HOST:PORT", help="start a cluster at this address of this machine")
     role.add_argument("--join", metavar="HOST:PORT", help="join the cluster whose head is there")
-    node.add_argument("--cores", type=_cores, metavar="N", help="how many workers it takes (default: one per core)")
+    node.add_argument("--cores", type=_whole, metavar="N", help="how many workers it takes (default: one per core)")
     return parser
 
 

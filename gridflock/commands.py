@@ -108,12 +108,13 @@ def _init(arguments: Namespace) -> None:
 
 def _list(arguments: Namespace) -> None:
     from gridflock.agents import registry
+    from gridflock.experiments.study import descriptions
 
     groups = {
         "scenarios": {name: built_in_text(name).removeprefix("# ") for name in built_in_names()},
         "devices": {name: cls.__doc__ or "" for name, cls in registry.devices().items()},
         "strategies": {name: cls.__doc__ or "" for name, cls in registry.strategies().items()},
-        "studies": {},
+        "studies": descriptions(),
     }
     if arguments.json:
         print(json.dumps({group: list(entries) for group, entries in groups.items()}))
@@ -121,7 +122,7 @@ def _list(arguments: Namespace) -> None:
     for group, entries in groups.items():
         if entries:
             print(
-                f"{group}:", *(f"  {name:18}{text.partition(chr(10))[0]}" for name, text in entries.items()), sep="\n"
+                f"{group}:", *(f"  {name:25}{text.partition(chr(10))[0]}" for name, text in entries.items()), sep="\n"
             )
 
 
@@ -175,6 +176,22 @@ def _snapshot(arguments: Namespace) -> None:
     print(f"wrote {arguments.out}: {net.name}{caveat}", file=sys.stderr)
 
 
+def _study(arguments: Namespace) -> None:
+    from gridflock.experiments.report.study_page import claim_cells
+    from gridflock.experiments.study import conduct
+
+    options = {name: getattr(arguments, name) for name in ("seed", "quick", "force")}
+    outcome = conduct(arguments.name, out := Path(arguments.out), overrides=_overrides(arguments), **options)
+    for claim in outcome["claims"]:
+        print(f"{'holds' if claim['holds'] else 'FAILS':9}{claim['claim']}")
+        print(" " * 11 + "expected {}; measured {}".format(*claim_cells(claim)))
+    for difference in outcome["differences"]:
+        print(f"{'differs':9}{difference['claim']}")
+    print(f"{'report':9}{out / files.REPORT}")
+    if failed := sum(not claim["holds"] for claim in outcome["claims"]):
+        raise RunError(f"{failed} of {len(outcome['claims'])} claims fail")
+
+
 def _report(arguments: Namespace) -> None:
     from gridflock.experiments.results import load
 
@@ -198,6 +215,7 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "list": _list,
     "inspect": _inspect,
     "snapshot": _snapshot,
+    "study": _study,
     "report": _report,
     "node": _node,
 }

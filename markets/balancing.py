@@ -1,12 +1,13 @@
 """The balancing market: one period's merit orders, and the rule by which the TSO draws on them."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from gridflock.engine.arrays import FloatArray
-from gridflock.markets.clearing import Bids, clear_uniform, outcome
+from gridflock.markets.clearing import Bids, clear_uniform, outcome, refusal
 from gridflock.markets.settlement import PeriodPrices
 
 
@@ -27,14 +28,17 @@ class BidResult(NamedTuple):
     accepted_mw: float  # the most at any time
     energy_mwh: float
     outcome: str
+    placed_ms: int
 
 
 class BalancingBook:
     """The bids of one period, priced by their distance from the day-ahead price, and their use so far."""
 
-    def __init__(self, minimum_mw: float) -> None:
-        self.minimum_mw = minimum_mw
+    def __init__(self, minimum_mw: float, gate_ms: int) -> None:
+        self.minimum_mw, self.gate_ms = minimum_mw, gate_ms
         self._owners: list[str] = []
+        self._placed_ms: list[int] = []
+        self._refusals: list[str] = []
         self._direction = np.zeros(0)
         self._premium = np.zeros(0)
         self._mw = np.zeros(0)
@@ -42,14 +46,23 @@ class BalancingBook:
         self._peak_mw = np.zeros(0)
         self._energy_mwh = np.zeros(0)
 
-    def add(self, owner: str, direction: int, bids: Bids, *, any_size: bool = False) -> None:
-        """Enter bids; all must be in before the first `dispatch`."""
+    def add(self, owner: str, direction: int, bids: Bids, placed_ms: int, *, any_size: bool = False) -> None:
+        """Enter bids."""
         self._owners += [owner] * len(bids.mw)
+        self._placed_ms += [placed_ms] * len(bids.mw)
+        self._refusals += [refusal(mw, 0.0 if any_size else self.minimum_mw, placed_ms, self.gate_ms) for mw in bids.mw]
         self._direction = np.append(self._direction, np.full(len(bids.mw), direction))
         self._premium = np.append(self._premium, bids.price_eur)
         self._mw = np.append(self._mw, bids.mw)
-        self._admitted = np.append(self._admitted, (bids.mw >= self.minimum_mw) | any_size)
-        self._peak_mw, self._energy_mwh = np.zeros((2, len(self._mw)))
+        self._admitted = np.array([not text for text in self._refusals], dtype=bool)
+        self._peak_mw = np.append(self._peak_mw, np.zeros(len(bids.mw)))
+        self._energy_mwh = np.append(self._energy_mwh, np.zeros(len(bids.mw)))
+
+    def within(self, premium_eur_mwh: float) -> float:
+        """The volume of the bids that a given distance from the day-ahead price pays for; negative if that is."""
+        direction = np.sign(premium_eur_mwh)
+        paid = self._admitted & (self._direction == direction) & (self._premium <= abs(premium_eur_mwh))
+        return float(direction * math.fsum(self._mw[paid]))
 
     def _accept(self, volume_mw: float) -> FloatArray:
         usable = self._admitted & (self._direction * volume_mw > 0)
@@ -81,6 +94,8 @@ class BalancingBook:
         """Every bid, in the order entered."""
         for k, owner in enumerate(self._owners):
             direction, mw, peak_mw = int(self._direction[k]), float(self._mw[k]), float(self._peak_mw[k])
-            status = outcome(mw, peak_mw, 0.0 if self._admitted[k] else self.minimum_mw)
+            status = self._refusals[k] or outcome(mw, peak_mw)
             price = spot_eur_mwh + direction * float(self._premium[k])
-            yield BidResult(owner, direction, price, mw, peak_mw, float(self._energy_mwh[k]), status)
+            yield BidResult(
+                owner, direction, price, mw, peak_mw, float(self._energy_mwh[k]), status, self._placed_ms[k]
+            )

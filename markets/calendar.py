@@ -3,7 +3,11 @@
 from bisect import bisect_right
 from dataclasses import dataclass
 
+import numpy as np
+
+from gridflock.engine.arrays import FloatArray, IntArray
 from gridflock.engine.clock import HOUR_MS, MINUTE_MS, Clock
+from gridflock.engine.series import Series
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,20 @@ class Calendar:
         """Length of a period in minutes."""
         return self.period_ms // MINUTE_MS
 
+    @property
+    def period_h(self) -> float:
+        """Length of a period in hours."""
+        return self.period_ms / HOUR_MS
+
+    @property
+    def simulated_periods(self) -> range:
+        """The periods that the run covers, in whole or in part."""
+        return range(self.period_at(self.clock.start_ms), self.period_at(self.clock.end_ms - 1) + 1)
+
+    def running(self, time_ms: int) -> int:
+        """The period under way in a tick, or in the opening the run's first."""
+        return self.period_at(max(time_ms, self.clock.start_ms))
+
     def period_at(self, time_ms: int) -> int:
         """The period that an instant lies in."""
         return (time_ms - self.origin_ms) // self.period_ms
@@ -44,6 +62,19 @@ class Calendar:
     def start_ms(self, period: int) -> int:
         """When a period begins."""
         return self.origin_ms + period * self.period_ms
+
+    def starts_ms(self, first: int, count: int) -> IntArray:
+        """When adjoining periods begin."""
+        return self.origin_ms + np.arange(first, first + count) * self.period_ms
+
+    def means(self, by_minute: FloatArray, first: int, count: int) -> FloatArray:
+        """Adjoining periods' means of a value for every minute; where the run covers only a part, that part's."""
+        series = Series(self.origin_ms, MINUTE_MS, by_minute)
+        means, simulated = series.means(self.start_ms(first), self.period_ms, count), self.simulated_periods
+        for period in (simulated[0], simulated[-1]):
+            if first <= period < first + count:
+                means[period - first] = series.mean(*self.simulated(period))
+        return means
 
     def periods_of(self, day: int) -> range:
         """The periods of a day."""

@@ -1,4 +1,4 @@
-"""Auctions: merit order at a uniform price."""
+"""Auctions: the merit order, and who is admitted to it."""
 
 import math
 from dataclasses import dataclass
@@ -32,18 +32,17 @@ class Clearing:
 
 def clear_uniform(bids: Bids, demand_mw: float) -> Clearing:
     """Accept the cheapest bids until demand is met; bids at the margin share it pro rata."""
-    accepted = np.zeros(len(bids.mw))
-    price, left = math.nan, demand_mw
-    for level in np.unique(bids.price_eur[bids.mw > 0]):
-        if left <= 1e-9 * demand_mw:  # what is left of a met demand is rounding, and must not set the price
-            left = 0.0
-            break
-        at_level = bids.price_eur == level
-        offered = math.fsum(bids.mw[at_level])
-        taken = min(offered, left)
-        accepted[at_level] = bids.mw[at_level] * (taken / offered)
-        price, left = float(level), left - taken
-    return Clearing(price, accepted, left)
+    order = np.lexsort((bids.mw, bids.price_eur))  # so that not even the rounding depends on the bids' own order
+    order = order[bids.mw[order] > 0]
+    if demand_mw <= 0 or not len(order):
+        return Clearing(math.nan, np.zeros(len(bids.mw)), max(demand_mw, 0.0))
+    # What is left of a met demand is rounding, and must not set the price.
+    last = int(np.searchsorted(np.cumsum(bids.mw[order]), demand_mw * (1 - 1e-9)))
+    price = float(bids.price_eur[order[min(last, len(order) - 1)]])
+    cheaper, marginal = bids.price_eur < price, bids.price_eur == price
+    left_mw, offered_mw = demand_mw - math.fsum(bids.mw[cheaper]), math.fsum(bids.mw[marginal])
+    accepted_mw = bids.mw * (cheaper + marginal * min(left_mw / offered_mw, 1.0))
+    return Clearing(price, accepted_mw, left_mw - offered_mw if last == len(order) else 0.0)
 
 
 def ladder(first_eur: float, last_eur: float, total_mw: float) -> Bids:
@@ -58,8 +57,8 @@ def bundle(curve: Bids, minimum_mw: float) -> Bids:
     """
     prices: list[float] = []
     sizes: list[float] = []
-    for price, mw in zip(curve.price_eur[curve.mw > 0], curve.mw[curve.mw > 0], strict=True):
-        if sizes and sizes[-1] < minimum_mw:
+    for price, mw in zip(curve.price_eur[curve.mw > 0].tolist(), curve.mw[curve.mw > 0].tolist(), strict=True):
+        if sizes and (sizes[-1] < minimum_mw or price == prices[-1]):
             prices[-1], sizes[-1] = price, sizes[-1] + mw
         else:
             prices.append(price)
@@ -69,10 +68,13 @@ def bundle(curve: Bids, minimum_mw: float) -> Bids:
     return Bids(np.array(prices, dtype=float), np.array(sizes, dtype=float))
 
 
-def outcome(offered_mw: float, accepted_mw: float, minimum_mw: float = 0.0) -> str:
-    """What became of a bid, in a word or two."""
-    if offered_mw < minimum_mw:
-        return "below minimum"
+def refusal(mw: float, minimum_mw: float, placed_ms: int, gate_ms: int) -> str:
+    """Why a bid takes no part in its market; empty if it does."""
+    return "too late" if placed_ms > gate_ms else "below minimum" if abs(mw) < minimum_mw else ""
+
+
+def outcome(offered_mw: float, accepted_mw: float) -> str:
+    """What became of a bid that took part, in a word or two."""
     if accepted_mw <= 0:
         return "rejected"
     return "accepted" if accepted_mw >= offered_mw * (1 - 1e-9) else "partly accepted"

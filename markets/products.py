@@ -1,30 +1,81 @@
-"""Reserve products, and what a fleet has promised under them."""
+"""Reserve products as data (Alahäivälä, 2017, section 2), and what a fleet has promised under them."""
 
 from enum import Enum
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from pydantic import model_validator
 
 from gridflock.engine.arrays import FloatArray
 from gridflock.engine.clock import MINUTE_MS
+from gridflock.engine.parameters import Parameters, parameter, tables_with_defaults
 from gridflock.engine.series import Series
 from gridflock.markets.calendar import Calendar
 
-FCR_FULL_HZ = 0.2  # the deviation at which FCR is fully activated
-
 
 class Product(Enum):
-    """Symmetric capacity that is sold a day ahead. Its auction's rules are the table of its name in [markets]."""
+    """Capacity that is sold a day ahead. It has a table in [products], and its auction has one in [markets]."""
 
-    FCR = "fcr"  # follows the frequency; its energy stays in the provider's imbalance
+    FCR = "fcr"  # these three follow the frequency; their energy stays in the provider's imbalance
+    FCR_N = "fcr-n"
+    FCR_D = "fcr-d"
     AFRR = "afrr"  # follows the TSO's signal; its energy is paid for
+
+    @property
+    def key(self) -> str:
+        """Its name in a scenario's tables."""
+        return self.name.lower()
+
+
+FCR, FCR_N, FCR_D, AFRR = Product.FCR, Product.FCR_N, Product.FCR_D, Product.AFRR
+
+
+class Terms(Parameters):
+    """What a reserve product asks of its provider."""
+
+    need_mw: float = parameter(400.0, "How much of it the TSO buys", unit="MW", low=0.001, high=1e6)
+    symmetric: bool = parameter(True, "Whether it is called on both ways; if not, only for less consumption")
 
     def activation(self, deviation_hz: float, regulation: float) -> float:
         """The share of the capacity that is asked for, from -1 to 1."""
-        return min(max(-deviation_hz / FCR_FULL_HZ, -1.0), 1.0) if self is FCR else regulation
+        return regulation if self.symmetric else max(regulation, 0.0)
 
 
-FCR, AFRR = Product.FCR, Product.AFRR
+class DroopTerms(Terms):
+    """What a product that follows the frequency asks: nothing within the deadband, and then a straight line."""
+
+    deadband_hz: float = parameter(0.0, "Deviation at which activation begins", unit="Hz", low=0, high=5)
+    full_hz: float = parameter(0.2, "Deviation at which it is complete", unit="Hz", low=0.001, high=5)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.deadband_hz >= self.full_hz:
+            raise ValueError("deadband_hz must be below full_hz")
+        return self
+
+    def activation(self, deviation_hz: float, regulation: float = 0.0) -> float:
+        share = min(max(abs(deviation_hz) - self.deadband_hz, 0.0) / (self.full_hz - self.deadband_hz), 1.0)
+        return share if deviation_hz < 0 else -share * self.symmetric
+
+
+class Products(Parameters):
+    """The reserve products. The needs for FCR and aFRR are area 1's reserves; the other two are assumed."""
+
+    fcr: DroopTerms = parameter({"need_mw": 71.0}, "Frequency containment reserve, as in Continental Europe")
+    fcr_n: DroopTerms = parameter(
+        {"need_mw": 71.0, "deadband_hz": 0.05, "full_hz": 0.1}, "Nordic containment reserve for normal operation"
+    )
+    fcr_d: DroopTerms = parameter(
+        {"need_mw": 142.0, "deadband_hz": 0.1, "full_hz": 0.5, "symmetric": False},
+        "Nordic containment reserve for disturbances",
+    )
+    afrr: Terms = parameter({}, "Automatic frequency restoration reserve")
+
+    with_defaults = tables_with_defaults()
+
+    def terms(self, product: Product) -> Terms:
+        """The terms of one product."""
+        return getattr(self, product.key)
 
 
 class Ramp(NamedTuple):
@@ -44,7 +95,7 @@ class Demand(NamedTuple):
     """What is asked of a fleet in one step."""
 
     baseline: float  # its declared consumption
-    reserve: float  # the capacity that it holds, up and down
+    reserve: float  # the capacity that it holds
     activated: float  # the part of that which is called on; positive is less consumption
     ordered: float  # accepted balancing power; positive is less consumption
 
@@ -57,36 +108,34 @@ class Demand(NamedTuple):
 class Commitment:
     """A fleet's declared baseline, held reserve and balancing order, in one unit of power."""
 
-    def __init__(self, calendar: Calendar, product: Product | None) -> None:
+    def __init__(self, calendar: Calendar, terms: Terms | None) -> None:
         self.calendar = calendar
-        self.product = product
+        self.terms = terms
         self.baseline = np.zeros(calendar.periods * calendar.period_minutes)
         self.reserve = np.zeros(calendar.periods)
         self.order = Ramp()
-        self._until_ms = 0
+        self._until_ms: int | None = None
         self._standing = (0.0, 0.0)
 
-    def declare(self, day: int, baseline_by_minute: FloatArray) -> None:
-        """Set a day's baseline."""
-        first = self.calendar.day_starts[day] * self.calendar.period_minutes
+    def declare(self, period: int, baseline_by_minute: FloatArray) -> None:
+        """Set the baseline from the start of a period on."""
+        first = period * self.calendar.period_minutes
         self.baseline[first : first + len(baseline_by_minute)] = baseline_by_minute
+        self._until_ms = None
 
     def hold(self, day: int, reserve_by_period: FloatArray) -> None:
         """Set a day's reserve."""
         first = self.calendar.day_starts[day]
         self.reserve[first : first + len(reserve_by_period)] = reserve_by_period
 
-    def mean_baseline(self, time_ms: int, length_ms: int) -> float:
-        """The baseline over an interval."""
-        return Series(self.calendar.origin_ms, MINUTE_MS, self.baseline).mean(time_ms, length_ms)
-
     def demand(self, time_ms: int, step_ms: int, deviation_hz: float, regulation: float) -> Demand:
         """What is asked in the step that begins at `time_ms`. Steps must come in order."""
-        if time_ms >= self._until_ms:
+        if self._until_ms is None or time_ms >= self._until_ms:
             self._until_ms = time_ms - time_ms % MINUTE_MS + MINUTE_MS
-            self._standing = self.mean_baseline(time_ms, step_ms), float(self.reserve[self.calendar.period_at(time_ms)])
+            baseline = Series(self.calendar.origin_ms, MINUTE_MS, self.baseline).mean(time_ms, step_ms)
+            self._standing = baseline, float(self.reserve[self.calendar.period_at(time_ms)])
         baseline, reserve = self._standing
-        activated = reserve * self.product.activation(deviation_hz, regulation) if self.product and reserve else 0.0
+        activated = reserve * self.terms.activation(deviation_hz, regulation) if reserve and self.terms else 0.0
         order = self.order
         return Demand(
             baseline, reserve, activated, order.at(time_ms + step_ms / 2) if order.first or order.last else 0.0

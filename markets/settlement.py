@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+# The accounts that every run with markets may have, beside the aggregators'.
+CONVENTIONAL, CUSTOMERS, EXCHANGE, NETWORK, TSO = "conventional", "customers", "exchange", "network", "tso"
 _MICRO = 1_000_000
 
 
@@ -21,6 +23,10 @@ class PeriodPrices(NamedTuple):
         if short_mwh < 0 and self.direction < 0:
             return self.down_eur_mwh
         return self.spot_eur_mwh
+
+    def one_price(self) -> float:
+        """Every imbalance is settled at the price of the direction in which the system was regulated."""
+        return self.regulating(self.direction) if self.direction else self.spot_eur_mwh
 
     def regulating(self, up_mwh: float) -> float:
         """The price of energy that the TSO asked for."""

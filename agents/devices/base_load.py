@@ -9,9 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from gridflock.agents.device import Cohort, Device, Surroundings
+from gridflock.agents.device import Cohort, Device
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
+from gridflock.agents.surroundings import Surroundings
 from gridflock.engine.arrays import FloatArray, IntArray, kernel
 from gridflock.engine.clock import DAY_MS, MINUTE_MS, Moment
 from gridflock.engine.parameters import Parameters, parameter
@@ -102,7 +103,7 @@ class BaseLoad(Device):
     Parameters = BaseLoadParameters
     by_the_minute = True
     kvar_per_kw = 0.33  # a power factor of 0.95
-    rebuilt = ("_pool_w", "_mean_day_w")
+    rebuilt = ("_pool_w", "_mean_day_w", "_total_day_w")
 
     def __init__(self, parameters: BaseLoadParameters, cohort: Cohort) -> None:
         super().__init__(parameters, cohort)
@@ -112,6 +113,8 @@ class BaseLoad(Device):
         self._factor = np.exp(logarithm).astype(np.float32)
         self._shift_min = np.floor(cohort.uniform("shift", (-_SHIFT_MIN, _SHIFT_MIN + 1))).astype(np.int8)
         self._keys = cohort.stream.of("day").key, cohort.stream.of("use").key
+        weights = np.bincount(self._shift_min.astype(int) + _SHIFT_MIN, self._factor, 2 * _SHIFT_MIN + 1)
+        self._total_day_w = np.correlate(np.pad(self._mean_day_w, _SHIFT_MIN, mode="wrap"), weights)
 
     def step(self, now: Moment, mains: Mains) -> None:
         _replay(
@@ -126,6 +129,12 @@ class BaseLoad(Device):
         )
 
     def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
-        weights = np.bincount(self._shift_min.astype(int) + _SHIFT_MIN, self._factor)
-        day_w = np.sum([weight * np.roll(self._mean_day_w, _SHIFT_MIN - k) for k, weight in enumerate(weights)], axis=0)
-        return day_w[self.cohort.clock.local_ms(minutes_ms) % DAY_MS // MINUTE_MS]
+        factor = self.cohort.surroundings.expected_demand(now_ms, int(minutes_ms[0]), MINUTE_MS, len(minutes_ms))
+        return factor * self._total_day_w[self.cohort.clock.local_ms(minutes_ms) % DAY_MS // MINUTE_MS]
+
+    def forecast_each_w(self, now_ms: int, start_ms: int, length_ms: int, count: int) -> FloatArray:
+        minutes = self.cohort.clock.local_ms(np.arange(start_ms, start_ms + count * length_ms, MINUTE_MS)) // MINUTE_MS
+        shifted_w = self._mean_day_w[np.add.outer(np.arange(-_SHIFT_MIN, _SHIFT_MIN + 1), minutes) % _MINUTES]
+        means_w = shifted_w.reshape(len(shifted_w), count, -1).mean(axis=2)
+        means_w *= self.cohort.surroundings.expected_demand(now_ms, start_ms, length_ms, count)
+        return self._factor[:, None] * means_w[self._shift_min.astype(int) + _SHIFT_MIN]

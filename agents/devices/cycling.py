@@ -13,10 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from gridflock.agents.devices.on_off import OFF, ON
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
 from gridflock.engine.sparse import alarm, marked
-
-ON, OFF = 1, -1  # values of a request
 
 # One cache line.
 ROW = np.dtype(
@@ -143,13 +142,19 @@ def advance(
 
 
 @kernel
-def survey(rows: Any, index: int, cools: bool, margin_k: float) -> tuple[int, float, float]:
-    """Breaches of comfort, and the sums of charge and temperature."""
-    breaches, charge, temperature = 0, 0.0, 0.0
+def survey(
+    rows: Any, on: BoolArray, step_s: float, index: int, cools: bool, margin_k: float
+) -> tuple[int, float, float, float, float, float, float]:
+    """The fields of a `Survey`."""
+    breaches, charges, temperature, capacity_j, stored_j, running_w, idle_w = 0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for i in range(len(rows)):
         row = rows[i]
         temperature_c = temperature_of(row, index)
         breaches += (temperature_c < row.low_c - margin_k) | (temperature_c > row.high_c + margin_k)
-        charge += charge_of(temperature_c, row.low_c, row.high_c, cools)
-        temperature += temperature_c
-    return breaches, charge, temperature
+        charge = charge_of(temperature_c, row.low_c, row.high_c, cools)
+        movable_w = row.rating_w * ((row.free_at <= index) & (charge > 0) & (charge < 1))
+        charges, temperature = charges + charge, temperature + temperature_c
+        store_j = (row.high_c - row.low_c) * row.rating_w * step_s / (row.leak * abs(row.drive_k))
+        capacity_j, stored_j = capacity_j + store_j, stored_j + charge * store_j
+        running_w, idle_w = running_w + movable_w * on[i], idle_w + movable_w * (not on[i])
+    return breaches, charges, temperature, capacity_j / 3.6e6, stored_j / 3.6e6, running_w / 1000, idle_w / 1000

@@ -107,6 +107,7 @@ class Fridge(Thermostatic):
     Parameters = FridgeParameters
     cools = True
     longest_step_s = 10
+    forecast_is_final = True
     kvar_per_kw = 0.48  # a power factor of 0.9
 
     def __init__(self, parameters: FridgeParameters, cohort: Cohort) -> None:

@@ -33,5 +33,8 @@ class Pv(Device):
         np.multiply(self.effective_m2, -irradiance, out=self.power_w)
 
     def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
-        irradiance = self.cohort.surroundings.irradiance_w_m2.means(int(minutes_ms[0]), MINUTE_MS, len(minutes_ms))
+        irradiance = self.cohort.surroundings.expected_w_m2(now_ms, int(minutes_ms[0]), MINUTE_MS, len(minutes_ms))
         return -self.effective_m2.sum(dtype=float) * irradiance
+
+    def forecast_each_w(self, now_ms: int, start_ms: int, length_ms: int, count: int) -> FloatArray:
+        return -np.outer(self.effective_m2, self.cohort.surroundings.expected_w_m2(now_ms, start_ms, length_ms, count))

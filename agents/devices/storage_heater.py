@@ -1,7 +1,7 @@
 """Electric storage heating (Alahäivälä, 2017, equations 3.9-3.12): ds/dt = p - h, with 0 <= s <= capacity.
 
-The house needs h = H max(0, T_limit - T_out). The store holds one cold day's need. The source gives no values, so
-every default is an assumption. Power is the mean over the elements' switching, so it takes any value up to the rating.
+The store holds one cold day's need h. The source gives no values, so every default is an assumption. Power is the mean
+over the elements' switching, so it takes any value up to the rating.
 """
 
 import math
@@ -10,23 +10,19 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from gridflock.agents.device import Cohort, Device, HeatBalance, Survey
+from gridflock.agents.device import Cohort, HeatBalance, Survey
+from gridflock.agents.devices.heat_store import HeatNeedParameters, HeatStore
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
-from gridflock.engine.clock import MINUTE_MS, Moment
-from gridflock.engine.parameters import Parameters, Period, Spread, parameter, spread
+from gridflock.engine.clock import Moment
+from gridflock.engine.parameters import Period, parameter
 
 _START_CHARGING, _STOP_CHARGING = 0.35, 0.95  # the thermostat's band, as shares of the store
 _NEARLY_EMPTY = 0.02  # below this it charges, whatever it is told
 
 
-class StorageHeaterParameters(Parameters):
-    floor_m2: Spread = spread((120, 200), "Heated floor area", unit="m²", low=1, high=10_000)
-    loss_w_m2_k: Spread = spread((0.98, 1.32), "Heat loss per floor area", unit="W/m²/K", low=0.01, high=10)
-    heating_limit_c: float = parameter(
-        17.0, "Outdoor temperature below which heat is needed", unit="°C", low=0, high=30
-    )
+class StorageHeaterParameters(HeatNeedParameters):
     cold_day_c: float = parameter(
         -10.0, "The store holds a day's need at this temperature", unit="°C", low=-50, high=20
     )
@@ -67,43 +63,27 @@ def _charge(
 
 
 @register
-class StorageHeater(Device):
+class StorageHeater(HeatStore):
     """A heat store that supplies a house. A strategy steers it through `order_w`; NaN leaves it to its thermostat."""
 
     name = "storage-heater"
     Parameters = StorageHeaterParameters
-    longest_step_s = 300
 
     def __init__(self, parameters: StorageHeaterParameters, cohort: Cohort) -> None:
         super().__init__(parameters, cohort)
-        self.loss_w_k = cohort.uniform("floor", parameters.floor_m2) * cohort.uniform("loss", parameters.loss_w_m2_k)
         self.capacity_j = self.loss_w_k * (parameters.heating_limit_c - parameters.cold_day_c) * 86_400
         self.rating_w = self.capacity_j / parameters.charge_time.total_seconds()
         self.order_w = np.full(len(cohort), math.nan)
         # In steady state the level is uniform over the band, and the share that charges covers the need.
         self.stored_j = self.capacity_j * cohort.uniform("phase", (_START_CHARGING, _STOP_CHARGING))
-        need_w = self.loss_w_k * self.degrees_k(cohort.clock.start_ms, MINUTE_MS, 1)[0]
+        need_w = self.loss_w_k * self.coming_minutes_k(cohort.clock.start_ms, cohort.clock.start_ms)[0]
         self._charging = cohort.uniform("charging") < need_w / self.rating_w
         self.power_w[:] = self._charging * self.rating_w
-        self._weather_until_ms = cohort.clock.start_ms
-
-    def degrees_k(self, time_ms: int, length_ms: int, count: int) -> FloatArray:
-        """How far it is below the heating limit outside, as the mean of each of `count` runs of whole minutes."""
-        minutes = self.cohort.surroundings.temperature_c.means(time_ms, MINUTE_MS, count * length_ms // MINUTE_MS)
-        return np.maximum(self.parameters.heating_limit_c - minutes, 0).reshape(count, -1).mean(axis=1)
-
-    def _degrees_now_k(self, now: Moment) -> float:
-        if now.time_ms >= self._weather_until_ms:  # the weather is read by the minute
-            minute_ms = now.time_ms - now.time_ms % MINUTE_MS
-            outside_c = self.cohort.surroundings.temperature_c.mean(minute_ms, max(now.step_ms, MINUTE_MS))
-            self._degrees_k = max(self.parameters.heating_limit_c - outside_c, 0.0)
-            self._weather_until_ms = minute_ms + MINUTE_MS
-        return self._degrees_k
 
     def step(self, now: Moment, mains: Mains) -> None:
         self.switchings += _charge(
             now.step_s,
-            self._degrees_now_k(now),
+            self.degrees_now_k(now),
             self.loss_w_k,
             self.capacity_j,
             self.rating_w,
@@ -115,19 +95,18 @@ class StorageHeater(Device):
 
     def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
         """Run a copy on its thermostats, by the minute."""
-        count = int(minutes_ms[-1] - now_ms) // MINUTE_MS + 1 + (now_ms % MINUTE_MS > 0)
         unordered = np.full(len(self.order_w), math.nan)
         state = self._charging.copy(), self.stored_j.copy(), self.power_w.copy()
-        total_w = np.zeros(count)
-        for minute, degrees_k in enumerate(self.degrees_k(now_ms - now_ms % MINUTE_MS, MINUTE_MS, count)):
+        total_w = []
+        for degrees_k in self.coming_minutes_k(now_ms, int(minutes_ms[-1])):
             _charge(60.0, degrees_k, self.loss_w_k, self.capacity_j, self.rating_w, unordered, *state)
-            total_w[minute] = state[2].sum(dtype=float)
-        return total_w[-len(minutes_ms) :]
+            total_w.append(state[2].sum(dtype=float))
+        return np.array(total_w[-len(minutes_ms) :])
 
     def survey(self) -> Survey:
         return Survey(int(np.count_nonzero(self.stored_j <= 0)), float(np.sum(self.stored_j / self.capacity_j)))
 
     def heat_balance(self, now: Moment) -> HeatBalance:
-        need_w = self.loss_w_k * self._degrees_now_k(now)
+        need_w = self.loss_w_k * self.degrees_now_k(now)
         delivered_w = np.where(self.stored_j > 0, need_w, np.minimum(need_w, self.power_w))
         return HeatBalance(self.stored_j.copy(), self.power_w - delivered_w)

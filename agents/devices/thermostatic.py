@@ -1,11 +1,12 @@
-"""What all on/off thermostatic loads share: one temperature, a hysteresis thermostat and a lockout."""
+"""On/off loads with one temperature, a hysteresis thermostat and a lockout."""
 
 from typing import Any, ClassVar
 
 import numpy as np
 
-from gridflock.agents.device import Cohort, Device, Survey
+from gridflock.agents.device import Cohort, Survey
 from gridflock.agents.devices import cycling
+from gridflock.agents.devices.on_off import OnOff
 from gridflock.agents.metering import total_milliwatts
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.engine.clock import Moment
@@ -19,14 +20,9 @@ def _column(name: str) -> Any:
     return property(lambda self: self.rows[name])
 
 
-class Thermostatic(Device):
-    """A strategy steers these through `request`, `shift_c` and `drift`.
+class Thermostatic(OnOff):
+    """A strategy may also steer these through `drift`. Subclasses fill in `rows` and `on`, and then call `start`."""
 
-    A request has no effect on a device that is locked or outside its limits. Subclasses need `comfort_margin_k` among
-    their parameters, fill in `rows` and `on`, and then call `start`.
-    """
-
-    cools: ClassVar[bool]
     rebuilt: ClassVar[tuple[str, ...]] = ("rows", "_flags", "_found")  # the rows are saved as their bytes
 
     low_c, high_c, rating_w = _column("low_c"), _column("high_c"), _column("rating_w")
@@ -106,7 +102,6 @@ class Thermostatic(Device):
 
     @property
     def lockout_steps(self) -> IntArray:
-        """How long each device must stay off, and on."""
         return np.column_stack([self.rows["lockout_off"], self.rows["lockout_on"]])
 
     def set_lockouts(self, off_s: FloatArray | float, on_s: FloatArray | float) -> None:
@@ -115,8 +110,14 @@ class Thermostatic(Device):
             self.rows[name] = np.ceil(seconds * 1000 / self.cohort.step_ms)
 
     def free(self, now: Moment) -> BoolArray:
-        """Which devices may switch in the step that begins now."""
         return self.free_at <= now.elapsed_ms // self.cohort.step_ms
+
+    def store_j(self) -> FloatArray:
+        per_step_k = self.rows["leak"].astype(float) * np.abs(self.drive_k)
+        return (self.high_c - self.low_c) * self.rating_w * (self.cohort.step_ms / 1000) / per_step_k
+
+    def holding_w(self, now: Moment) -> FloatArray:
+        return self.rating_w * np.clip((self.temperature_c - self.rest_c) / self.drive_k, 0, 1)
 
     def advance(self) -> int:
         """Make a step, and return how many devices switched. `_found` then begins with them."""
@@ -149,4 +150,5 @@ class Thermostatic(Device):
         return cycling.temperatures(self.rows[members], self.index)
 
     def survey(self) -> Survey:
-        return Survey(*cycling.survey(self.rows, self.index, self.cools, self.parameters.comfort_margin_k))
+        step_s, margin_k = self.cohort.step_ms / 1000, self.parameters.comfort_margin_k
+        return Survey(*cycling.survey(self.rows, self.on, step_s, self.index, self.cools, margin_k))

@@ -31,8 +31,6 @@ _REFERENCE_KG, _REFERENCE_HEIGHT_M = 190.0, 1.19  # every tank has this one's sh
 # The share of a day's draws in each hour (assumed: the source has only a figure). Half of all draws are long ones,
 # and more of them in busy hours.
 _DRAWS_BY_HOUR = np.array([1, 1, 1, 1, 1, 2, 5, 7, 8, 7, 6, 5, 4, 4, 3, 3, 4, 6, 8, 7, 6, 5, 3, 2]) / 100
-_LONG_BY_HOUR = 0.5 * _DRAWS_BY_HOUR / np.sum(_DRAWS_BY_HOUR**2)
-_BUSIEST = float(_DRAWS_BY_HOUR.max())
 _SHORT_S, _LONG_S = 60.0, 600.0
 _MEAN_DRAW_S = (_SHORT_S + _LONG_S) / 2
 _FLOW_SPREAD = 0.3 / 0.7
@@ -48,6 +46,7 @@ class WaterHeaterParameters(Parameters):
     wall_w_m2_k: Spread = spread((0.2, 1), "Heat loss through the wall", unit="W/m²/K", low=0.01, high=5)
     draws_per_day: Spread = spread((50, 80), "Number of draws", low=1, high=500)
     daily_l: float = parameter(200.0, "Mean hot water use of each household", unit="l", low=0, high=5000)
+    daily_profile: bool = parameter(True, "Whether draws follow the hour of the day; if not, all hours are alike")
     efficiency: float = parameter(0.95, "Share of the power that reaches the water", low=0.5, high=1)
     ambient_c: float = parameter(19.7, "Room temperature", unit="°C", low=-10, high=40)
     inlet_c: float = parameter(14.4, "Cold water temperature", unit="°C", low=0, high=30)
@@ -65,7 +64,8 @@ class WaterHeaterParameters(Parameters):
 def _draw(
     index: int,
     step_s: float,
-    hour: int,
+    of_busiest: float,
+    long_share: float,
     key: int,
     ambient_c: float,
     inlet_c: float,
@@ -91,9 +91,9 @@ def _draw(
             counter = 8 * int(tank[_COUNTER])
             tank[_COUNTER] += 1
             tank[_NEXT_S] -= tank[_MEAN_GAP_S] * math.log(uniform_of(key, ids[i], counter))
-            if uniform_of(key, ids[i], counter + 1) * _BUSIEST >= _DRAWS_BY_HOUR[hour]:
+            if uniform_of(key, ids[i], counter + 1) >= of_busiest:
                 continue  # candidates come at the busiest hour's rate, and are thinned to this hour's
-            mean_s = _LONG_S if uniform_of(key, ids[i], counter + 2) < _LONG_BY_HOUR[hour] else _SHORT_S
+            mean_s = _LONG_S if uniform_of(key, ids[i], counter + 2) < long_share else _SHORT_S
             length_s = mean_s * (1 + 0.1 * normal_of(key, ids[i], counter + 3))
             spread = min(max(_FLOW_SPREAD * normal_of(key, ids[i], counter + 5), -1.0), 1.0)
             flow = tank[_MEAN_DRAW_W_K] * (1 + spread)
@@ -126,6 +126,7 @@ class WaterHeater(Thermostatic):
     Parameters = WaterHeaterParameters
     cools = False
     longest_step_s = 60
+    forecast_is_final = True
 
     def __init__(self, parameters: WaterHeaterParameters, cohort: Cohort) -> None:
         super().__init__(parameters, cohort)
@@ -135,12 +136,15 @@ class WaterHeater(Thermostatic):
         height_m = _REFERENCE_HEIGHT_M * np.cbrt(mass_kg / _REFERENCE_KG)
         base_m2 = mass_kg / 1000 / height_m
         area_m2 = 2 * base_m2 + 2 * np.sqrt(np.pi * base_m2) * height_m
+        self._draws_by_hour = by_hour = _DRAWS_BY_HOUR if parameters.daily_profile else np.full(24, 1 / 24)
+        self._long_by_hour = 0.5 * by_hour / np.sum(by_hour**2)
+        self._hours = list(zip((by_hour / by_hour.max()).tolist(), self._long_by_hour.tolist(), strict=True))
         draws = cohort.uniform("draws", parameters.draws_per_day)
         self._tanks = tanks = np.zeros((len(cohort), 8))
         tanks[:, _HEAT_J_K] = mass_kg * _WATER_J_KG_K
         tanks[:, _WALL_W_K] = area_m2 * cohort.uniform("wall", parameters.wall_w_m2_k)
         tanks[:, _MEAN_DRAW_W_K] = parameters.daily_l / (draws * _MEAN_DRAW_S) * _WATER_J_KG_K
-        tanks[:, _MEAN_GAP_S] = 3600 / (draws * _BUSIEST)
+        tanks[:, _MEAN_GAP_S] = 3600 / (draws * by_hour.max())
         tanks[:, _NEXT_S] = -_WARM_UP_MS / 1000 - tanks[:, _MEAN_GAP_S] * np.log(cohort.uniform("first draw"))
         tanks[:, _UNTIL_S] = math.inf
         self._draw_wake = np.zeros(len(cohort), dtype=np.uint16)
@@ -167,7 +171,7 @@ class WaterHeater(Thermostatic):
         _draw(
             self.index,
             now.step_ms / 1000,
-            now.local_ms % DAY_MS // HOUR_MS,
+            *self._hours[now.local_ms % DAY_MS // HOUR_MS],
             self._key,
             parameters.ambient_c,
             parameters.inlet_c,
@@ -183,6 +187,18 @@ class WaterHeater(Thermostatic):
         )
         self.advance()
 
+    def _litres_per_s(self) -> FloatArray:
+        """A household's expected use in each hour of the day."""
+        mean_s = _SHORT_S + (_LONG_S - _SHORT_S) * self._long_by_hour
+        return self.parameters.daily_l * self._draws_by_hour * mean_s / _MEAN_DRAW_S / 3600
+
+    def holding_w(self, now: Moment) -> FloatArray:
+        """With the draws that are expected in this hour."""
+        parameters, temperature_c = self.parameters, self.temperature_c
+        wall_w = self._tanks[:, _WALL_W_K] * (temperature_c - parameters.ambient_c)
+        draws_w = self._litres_per_s()[int(now.hour)] * _WATER_J_KG_K * (temperature_c - parameters.inlet_c)
+        return np.clip((wall_w + draws_w) / parameters.efficiency, 0, self.rating_w)
+
     def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
         """Heat leaves at the expected rate and is put back, on average, evenly over each tank's time to reheat."""
         parameters, tanks = self.parameters, self._tanks
@@ -195,8 +211,7 @@ class WaterHeater(Thermostatic):
         lag = np.convolve(_spread_over(np.minimum(reheat_min, 720), litre_j), _spread_over(lengths_min, lengths_min))
         earlier_ms = minutes_ms[0] + MINUTE_MS * np.arange(1 - len(lag), len(minutes_ms))
         hour = self.cohort.clock.hours(earlier_ms).astype(int)
-        volume_share = _DRAWS_BY_HOUR * (_SHORT_S + (_LONG_S - _SHORT_S) * _LONG_BY_HOUR) / _MEAN_DRAW_S
-        litres_per_s = np.convolve(parameters.daily_l * volume_share[hour] / 3600, lag, mode="valid")
+        litres_per_s = np.convolve(self._litres_per_s()[hour], lag, mode="valid")
         heat_w = wall_w.sum() + litre_j.sum() * litres_per_s
         return np.minimum(heat_w / parameters.efficiency, self.rating_w.sum(dtype=float))
 

@@ -9,16 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridflock.agents.devices.cycling import OFF, ON, charge_of, temperature_of
+from gridflock.agents.devices.cycling import charge_of, temperature_of
+from gridflock.agents.devices.on_off import OFF, ON
 from gridflock.agents.devices.thermostatic import Thermostatic
 from gridflock.agents.registry import register
+from gridflock.agents.strategies.broadcasting import depth_for
 from gridflock.agents.strategy import Capacity, CentralControl, Feedback, LocalControl, Strategy
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
 from gridflock.engine.clock import Moment
 from gridflock.engine.parameters import Parameters, Period, parameter, to_ms
 from gridflock.engine.streams import bits_below, bits_of, step_key
 from gridflock.markets.calendar import Calendar
-from gridflock.markets.products import AFRR, Demand
+from gridflock.markets.products import AFRR, Demand, Product
 
 BINS = 256
 _UNRANKED = -1
@@ -80,15 +82,6 @@ def _obey(
         request[i] = np.int8(wish) if listed & heard[i] else np.int8(0)
 
 
-def depth_for(histogram: FloatArray, need: float) -> float:
-    """How many bins, with a fraction of the last, add up to the need; all of them if they fall short."""
-    reached = np.cumsum(histogram)
-    last = int(np.searchsorted(reached, need))
-    if need <= 0 or last == len(histogram):
-        return float(last)
-    return last + 1 - float(reached[last] - need) / float(histogram[last])
-
-
 class _Local(LocalControl):
     device: Thermostatic
     report_bytes = 4  # state, bin and rating
@@ -142,7 +135,7 @@ class PriorityList(Strategy):
 
     name = "priority-list"
     suits = (Thermostatic,)
-    product = AFRR
+    products = (AFRR, *(product for product in Product if product is not AFRR))
     Parameters = PriorityListParameters
     Local = _Local
     Central = _Central

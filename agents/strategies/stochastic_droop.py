@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridflock.agents.devices.cycling import OFF, ON
 from gridflock.agents.devices.fridge import LONGEST_LOCKOUT_S, Fridge, surge_left
+from gridflock.agents.devices.on_off import OFF, ON
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
 from gridflock.agents.strategy import Capacity, CentralControl, LocalControl, Strategy
@@ -20,7 +20,7 @@ from gridflock.engine.clock import Moment
 from gridflock.engine.parameters import Parameters, parameter
 from gridflock.engine.streams import bits_below, bits_of, step_key
 from gridflock.markets.calendar import Calendar
-from gridflock.markets.products import FCR, FCR_FULL_HZ
+from gridflock.markets.products import FCR, FCR_D, FCR_N, DroopTerms
 
 _TINY = 1e-6  # guards the denominators, which vanish when no device is free to switch
 # The model's state, which ends with the latest measurements.
@@ -58,6 +58,7 @@ class Terms(NamedTuple):
 
     reserve_share: float
     population: Population
+    droop: tuple[float, float, float]  # the deadband, the deviation of full activation, and the most that it adds
 
 
 @kernel
@@ -82,13 +83,15 @@ def _decide(
     state: FloatArray,
 ) -> tuple[float, float]:
     """One step of the population model: the signed probability of switching, and the shift of the limits."""
-    ambient_c, setpoint_c, band_k, leak, cooling, lock_off_s, lock_on_s, duty_offset, correction = constants
+    ambient_c, setpoint_c, band_k, leak, cooling, lock_off_s, lock_on_s, duty_offset, correction = constants[:9]
+    deadband_hz, full_hz, highest = constants[9:]
     mean_hz, window = deviation_hz, state[_RECENT_HZ:]
     for age in range(len(window) - 1, 0, -1):
         window[age] = window[age - 1]
         mean_hz += window[age]
     window[0] = deviation_hz
-    wanted_share = share * min(max(mean_hz / len(window) / FCR_FULL_HZ, -1.0), 1.0)
+    beyond_hz = math.copysign(max(abs(mean_hz) / len(window) - deadband_hz, 0.0), mean_hz)
+    wanted_share = share * min(max(beyond_hz / (full_hz - deadband_hz), -1.0), highest)
     # 1. The baseline follows the mean temperature, and the modelled duty follows the baseline.
     on_s, off_s = _cycle_s(state[_MEAN_C], ambient_c, band_k, leak, cooling)
     base = on_s / (on_s + off_s) + duty_offset
@@ -171,9 +174,11 @@ class _Local(LocalControl):
     def receive(self, now: Moment, content: Terms, heard: BoolArray) -> None:
         self._share = content.reserve_share
         if self._model is None:
-            self._model = self._build_model(content.population)
+            self._model = self._build_model(content.population, content.droop)
 
-    def _build_model(self, mean: Population) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+    def _build_model(
+        self, mean: Population, droop: tuple[float, ...]
+    ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
         step_s = self.device.cohort.step_ms / 1000
         longest_s = max(mean.surge_s, np.flatnonzero(mean.lockouts_off + mean.lockouts_on)[-1])
         ages_s = np.arange(math.ceil(longest_s / step_s) + 1) * step_s
@@ -192,6 +197,7 @@ class _Local(LocalControl):
             _mean_s(mean.lockouts_on),
             duty - on_s / (on_s + off_s),
             self.parameters.correction_per_s,
+            *droop,
         ]
         state = [mean.setpoint_c, duty, 0.0, duty, *[0.0] * max(round(self.parameters.averaging_s / step_s), 1)]
         return np.array(constants), np.array(lags), np.zeros(len(ages_s)), np.array(state)
@@ -217,7 +223,10 @@ class _Central(CentralControl):
         return Capacity(self.parameters.reserve_share * ratings_kw, max(most, 0.0) * ratings_kw)
 
     def instruct(self, reserve_kw: float) -> Terms:
-        return Terms(1000 * reserve_kw / (self.size * self._mean.rating_w), self._mean)
+        terms = self.desk.terms
+        assert isinstance(terms, DroopTerms)
+        droop = terms.deadband_hz, terms.full_hz, float(terms.symmetric)
+        return Terms(1000 * reserve_kw / (self.size * self._mean.rating_w), self._mean, droop)
 
 
 @register
@@ -226,7 +235,7 @@ class StochasticDroop(Strategy):
 
     name = "stochastic-droop"
     suits = (Fridge,)
-    product = FCR
+    products = (FCR, FCR_N, FCR_D)
     Parameters = DroopParameters
     Local = _Local
     Central = _Central

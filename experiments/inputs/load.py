@@ -17,12 +17,14 @@ from gridflock.experiments.inputs.unpacking import file_sha256
 
 __all__ = ["Loaded", "Sessions", "Span", "check_options", "load_input"]
 
+CAPACITY_PRICES = ("reserve_price", "fcr_price", "fcr_n_price", "fcr_d_price", "afrr_price")
 KINDS = {
     "frequency": "frequency",
     "regulation": "regulation",
     "day_ahead_price": "price",
+    "intraday_price": "price",
     "balancing_price": "price",
-    "reserve_price": "price",
+    **dict.fromkeys(CAPACITY_PRICES, "price"),
     "weather": "weather",
     "base_load": "load",
     "ev_sessions": "ev",
@@ -90,7 +92,7 @@ def _replayed(key: str, spec: InputFile, span: Span, findings: Findings) -> dict
     elif kind == "regulation":
         name, data = "signal", quantities.signal(read, spec, findings)
     elif kind == "price":
-        name, data = "price", quantities.price(read, spec, key == "reserve_price", findings)
+        name, data = "price", quantities.price(read, spec, key in CAPACITY_PRICES, findings)
     else:
         name, data = "temperature_c", quantities.temperature_c(read)
     series = {name: place(data, read, kind, spec, span, findings)}

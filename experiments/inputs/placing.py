@@ -136,7 +136,9 @@ def place(
     if kind in ("price", "weather") and (first_ms < data.start_ms or last_ms > data.end_ms + slack_ms):
         findings.note(f"plans look at whole days, beyond what {series.name} covers; its end values hold there")
 
-    near, longest_ms = data.around(first_ms, last_ms), max_gap_ms(kind, spec)
+    # Price forecasts build on the day before, and rolling plans look at the weather of the days after.
+    from_ms, until_ms = first_ms - DAY_MS * (kind == "price"), last_ms + 2 * DAY_MS * (kind == "weather")
+    near, longest_ms = data.around(from_ms, until_ms), max_gap_ms(kind, spec)
     begins, ends = near.gaps()
     simulated, long = (begins < end_ms) & (ends > start_ms), ends - begins > longest_ms
     if (refused := np.flatnonzero(simulated & long)).size:
@@ -157,8 +159,8 @@ def place(
             f"the longest is {duration_text(sizes.max())}, from {text(begins[sizes.argmax()])}"
         )
     step_ms, anchor_ms = _grid(near, kind)
-    begin_ms = anchor_ms + (max(first_ms, data.start_ms) - anchor_ms) // step_ms * step_ms
-    count = max(-((begin_ms - min(last_ms, data.end_ms)) // step_ms), 1)
+    begin_ms = anchor_ms + (max(from_ms, data.start_ms) - anchor_ms) // step_ms * step_ms
+    count = max(-((begin_ms - min(until_ms, data.end_ms)) // step_ms), 1)
     check_rows(f"{series.name}, with its gaps filled,", count)
     on_grid = near.means(begin_ms, step_ms, count, 0 if kind == "price" else longest_ms)
     return Series(begin_ms - lead_ms, step_ms, on_grid.values)

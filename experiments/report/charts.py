@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from gridflock.agents.market_operator import AGGREGATOR
 from gridflock.agents.vpp import STATES
 from gridflock.engine.parameters import parse_duration
 from gridflock.experiments.metrics import row_length
@@ -131,7 +130,7 @@ def market_chart(results: Results) -> Chart:
     """Prices, the aggregator's bids and its imbalance, by period."""
     periods = results.settlement.set_index("time")
     edges = periods.index.append(periods.index[-1:] + parse_duration(results.scenario["markets"]["period"]))
-    ours = results.trades[results.trades.bidder == AGGREGATOR]
+    ours = results.trades[results.trades.bidder != "conventional"]
     figure, axes = draw.panels([1.6, 1.6, 1.6, 1.3])
     prices, capacity, balancing, imbalance = axes
     _stairs(prices, edges, periods.up_eur_mwh, "up-regulation", RED)

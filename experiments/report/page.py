@@ -1,15 +1,12 @@
 """report.html: one page that needs no other file, no script and no network."""
 
 from collections.abc import Iterator
-from importlib.resources import files
 from typing import Any
 
-import jinja2
-
-from gridflock.agents.market_operator import AGGREGATOR
 from gridflock.experiments.metrics import fleet_names, item_metric
 from gridflock.experiments.report import charts, story
 from gridflock.experiments.report.drawing import styled
+from gridflock.experiments.report.templates import fill, number
 from gridflock.experiments.results import Results
 
 _MARKETS = {"day-ahead": "Day-ahead", "fcr": "FCR", "afrr": "aFRR", "balancing": "Balancing"}
@@ -27,20 +24,20 @@ def _tiles(results: Results) -> Iterator[tuple[str, str]]:
         yield f"{metrics['loading_max_percent']:.0f} %", "highest loading"
     if "aggregator_eur" in metrics:
         net_eur = metrics["aggregator_eur"] - metrics.get("aggregator_day_ahead_energy_eur", 0.0)
-        yield f"{_number(net_eur)} EUR", "from reserves and balancing, less imbalance"
+        yield f"{number(net_eur)} EUR", "from reserves and balancing, less imbalance"
 
 
 def _money(results: Results) -> list[tuple[str, float]]:
     rows = []
     for item in sorted(set(results.ledger["item"])):
         market, _, rest = item.partition(" ")
-        eur = results.metrics[item_metric(item)]
+        eur = results.metrics.get(item_metric(item), 0.0)
         rows.append((f"{_MARKETS.get(market, market.capitalize())} {rest}".strip(), eur))
     return rows
 
 
 def _bids(results: Results) -> Iterator[dict[str, Any]]:
-    ours = results.trades[(results.trades.bidder == AGGREGATOR) & (results.trades.fleet != "")]
+    ours = results.trades[(results.trades.bidder != "conventional") & (results.trades.fleet != "")]
     for (market, fleet, direction), bids in ours.groupby(["market", "fleet", "direction"]):
         won = bids[bids.accepted_mw > 0]
         yield {
@@ -77,23 +74,14 @@ def _network_charts(results: Results) -> list[Any]:
     return [chart for chart in (map_chart(results), extremes_chart(results)) if chart]
 
 
-def _number(value: Any, places: int = 0) -> str:
-    if value is None or isinstance(value, jinja2.Undefined):
-        return "–"
-    return f"{round(value, places) + 0:,.{places}f}".replace("-", "−")
-
-
 def render(results: Results) -> str:
-    """The page of a finished run. Everything that a user named is escaped."""
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"number": _number, "clock": lambda time: story.clock_time(results, time)}
-    assets = files("gridflock.experiments.report")
-    template = environment.from_string((assets / "report.html").read_text(encoding="utf-8"))
+    """The page of a finished run."""
     events, markets = story.events(results), len(results.settlement) > 0
     timeline, left_out = story.timeline(results)
     with styled():
-        return template.render(
-            style=(assets / "report.css").read_text(encoding="utf-8"),
+        return fill(
+            "report.html",
+            clock=lambda time: story.clock_time(results, time),
             summary=results.summary,
             metrics=results.metrics,
             scenario=results.scenario,

@@ -10,6 +10,7 @@ import pytest
 
 import gridflock
 from gridflock.agents import registry
+from gridflock.agents.devices.on_off import OnOff
 from gridflock.engine.conductor import Conductor, LocalHandle
 from gridflock.engine.host import Blueprint
 from gridflock.engine.state import dump_state, load_state
@@ -25,6 +26,7 @@ PAIRS = [
     for strategy, strategy_class in registry.strategies().items()
     if issubclass(device_class, strategy_class.suits)
 ]
+BY_ORDER = ("price-optimal", "demand-bidding", "shared-flexibility")  # a mean power, in the thermostat's place
 every_pair = pytest.mark.parametrize(("device", "strategy"), PAIRS)
 
 
@@ -77,7 +79,7 @@ def test_energy_balances(device, strategy, devices_of):
 
 
 @pytest.mark.parametrize(
-    ("device", "strategy"), [p for p in PAIRS if issubclass(registry.devices()[p[0]], gridflock.Thermostatic)]
+    ("device", "strategy"), [p for p in PAIRS if issubclass(registry.devices()[p[0]], OnOff) and p[1] not in BY_ORDER]
 )
 def test_lockouts_hold_and_switchings_are_counted(device, strategy, devices_of):
     with gridflock.Simulation(scenario(device, strategy), workers=0) as simulation:
@@ -96,6 +98,10 @@ def spoil(block, count):
     """Put the first devices of a block far outside comfort, for at least a minute."""
     if isinstance(block, gridflock.Thermostatic):
         block.temperature_c = block.temperature_c + (np.arange(len(block.on)) < count) * (30 if block.cools else -30)
+    elif hasattr(block, "state_c"):
+        block.state_c[:, :count] -= 30
+    elif hasattr(block, "boiler_w"):
+        block.stored_j[:count], block.boiler_w[:count], block.loss_w_k[:count] = 0, 0, 1e6
     elif hasattr(block, "stored_j"):
         block.stored_j[:count] = block.rating_w[:count] = 0
     elif hasattr(block, "members"):

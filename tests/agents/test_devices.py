@@ -106,7 +106,9 @@ def test_water_heaters_use_the_heat_of_their_draws_and_their_forecast_knows_it()
 
 
 def test_storage_heaters_start_without_a_rush_and_keep_their_houses_warm():
-    results = gridflock.run(fleet("storage-heater", 5000, "24h", "5min"), workers=0)
+    results = gridflock.run(
+        fleet("storage-heater", 5000, "24h", "5min") | {"forecasts": {"temperature_error_k": 0}}, workers=0
+    )
     power_kw = results.timeseries["f.power_kw"]
     assert power_kw[:12].mean() == pytest.approx(power_kw.mean(), rel=0.25)
     assert results.timeseries["f.baseline_kw"].sum() == pytest.approx(power_kw.sum(), rel=0.01)

@@ -68,7 +68,7 @@ def test_a_power_of_the_wrong_length_is_refused(run):
 
 def test_a_strategy_with_only_a_local_half_holds_its_reserve_and_may_assign_to_columns(run):
     class Warm(gridflock.Strategy):
-        name, product = "warm", gridflock.Product.FCR
+        name, products = "warm", (gridflock.Product.FCR,)
 
         class Local(gridflock.LocalControl):
             def control(self, now, mains):
@@ -80,7 +80,7 @@ def test_a_strategy_with_only_a_local_half_holds_its_reserve_and_may_assign_to_c
 
 def test_a_capacity_of_the_wrong_shape_is_refused(run):
     class ByMinute(gridflock.Strategy):
-        name, product = "by-minute", gridflock.Product.AFRR
+        name, products = "by-minute", (gridflock.Product.AFRR,)
 
         class Central(gridflock.CentralControl):
             def capacity(self, baseline_kw, description):

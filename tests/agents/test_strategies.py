@@ -3,11 +3,9 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import linprog
 
 import gridflock
-from gridflock.agents.strategies.charging_plan import plan_charging
-from gridflock.agents.strategies.priority_list import depth_for
+from gridflock.agents.strategies.broadcasting import depth_for
 
 
 def recording(path, column, values, step="1s"):
@@ -101,39 +99,3 @@ def test_the_threshold_switches_what_is_needed_or_all_there_is(histogram, need):
     depth = depth_for(np.array(histogram), need)
     switched = np.sum(histogram * np.clip(depth - np.arange(len(histogram)), 0, 1))
     assert switched == pytest.approx(min(need, sum(histogram)), abs=1e-9)
-
-
-@given(st.integers(0, 10**6), st.integers(1, 30))
-def test_the_charging_plan_is_the_optimum_of_the_linear_programme(seed, periods):
-    draw = np.random.default_rng(seed)
-    price, need, most = draw.integers(-10, 60, periods).astype(float), draw.random(periods), 3 * draw.random(periods)
-    start, low, high, end = draw.uniform(1, 5), 0.5, 5.0, draw.uniform(0, 3)
-    bought = np.empty(periods)
-    shortfall = plan_charging(price, need, most, start, low, high, end, bought)
-    totals, idle = np.tril(np.ones((periods, periods))), start - np.cumsum(need)
-    floor = np.append(np.full(periods - 1, low), max(low, end))
-    best = linprog(
-        price, np.vstack([totals, -totals]), np.append(high - idle, idle - floor), bounds=np.c_[0 * most, most]
-    )
-    assert best.success == (shortfall == 0)
-    if best.success:
-        assert price @ bought == pytest.approx(best.fun, abs=1e-7)
-        assert np.all((idle + totals @ bought >= floor - 1e-9) & (idle + totals @ bought <= high + 1e-9))
-
-
-def test_storage_heaters_charge_in_the_cheapest_hours_and_pay_less_than_on_thermostats(tmp_path):
-    prices = np.where(np.isin(np.arange(24), [0, 1, 2, 3, 12, 13, 14, 15]), 20.0, 100.0)
-    tables = {
-        "time": {"duration": "24h", "step": "15min"},
-        "households": {"count": 300, "base_load_kw": 0},
-        "fleets": {"f": {"device": "storage-heater", "strategy": "price-optimal"}},
-        "frequency": {"model": "none"},
-        "markets": {},
-        "inputs": {
-            "day_ahead_price": {"path": recording(tmp_path / "p.csv", "price", prices, "1h"), "unit": "EUR/MWh"}
-        },
-    }
-    smart, plain = (gridflock.run(tables, overrides=o, workers=0) for o in ({}, {"fleets.f.strategy": "thermostat"}))
-    assert -smart.metrics["aggregator_eur"] / smart.metrics["settled_mwh"] == pytest.approx(20, abs=0.01)
-    assert -plain.metrics["aggregator_eur"] / plain.metrics["settled_mwh"] > 60
-    assert smart.metrics["f.breach_percent"] == 0

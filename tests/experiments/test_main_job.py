@@ -32,7 +32,7 @@ def test_each_fleet_answers_the_loss_in_its_own_way(morning):
     states = list(morning.log.text[morning.log.kind == "state"])
     assert states == ["normal to emergency", "emergency to restoration", "restoration to normal"]
     ours = morning.trades[(morning.trades.bidder == "aggregator") & (morning.trades.accepted_mw > 0)]
-    assert set(ours.market) == {"day-ahead", "fcr", "afrr", "balancing"}
+    assert set(ours.market) == {"day-ahead", "intraday", "fcr", "afrr", "balancing"}
     assert set(morning.trades.bidder) == {"aggregator", "conventional"}
 
 

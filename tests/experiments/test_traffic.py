@@ -6,6 +6,7 @@ from gridflock.engine.host import Blueprint
 from gridflock.experiments.assembly import assemble
 from gridflock.experiments.placement import place
 from gridflock.experiments.setting import prepare
+from gridflock.markets.gates import OPENING_TICKS
 
 
 class Counting(LocalHandle):
@@ -26,7 +27,7 @@ def bytes_between_hosts(copies):
         Counting(Blueprint(n, *shared, {a: b for a, b in assembly.builders.items() if where[a] == n})) for n in range(3)
     ]
     conductor = Conductor(assembly.wiring, where, handles)
-    conductor.run(range(-2, 1))
+    conductor.run(range(-OPENING_TICKS, 1))
     before = sum(handle.sent_bytes for handle in handles)
     conductor.run(range(1, 121))
     return sum(handle.sent_bytes for handle in handles) - before

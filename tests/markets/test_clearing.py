@@ -48,10 +48,10 @@ def test_activation_begins_at_the_threshold_and_ends_at_half_of_it(ordered, imba
 
 
 def test_the_balancing_book_uses_the_cheapest_admitted_bids_and_pays_the_marginal_price():
-    book = BalancingBook(minimum_mw=10)
-    book.add("small", 1, bids_of([(1, 5)]))
-    book.add("fleet", 1, bids_of([(8, 40)]))
-    book.add("plant", 1, bids_of([(20, 100), (90, 100)]))
+    book = BalancingBook(minimum_mw=10, gate_ms=0)
+    book.add("small", 1, bids_of([(1, 5)]), 0)
+    book.add("fleet", 1, bids_of([(8, 40)]), 0)
+    book.add("plant", 1, bids_of([(20, 100), (90, 100)]), 0)
     assert book.dispatch(0, 100, 0.5, 0.5) == {"small": (0, 0), "fleet": (0, 40), "plant": (0, 60)}
     assert book.prices(50) == (50, 70, 50, 1)
     assert [(bid.energy_mwh, bid.outcome) for bid in book.results(50)] == [

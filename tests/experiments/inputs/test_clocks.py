@@ -115,9 +115,9 @@ def test_times_of_day_keep_their_place_in_the_day(files):
     assert files.values("day_ahead_price", text, at="2024-03-13T05:00Z", zone=BERLIN) == [6, 7, 8]
 
 
-def test_series_is_cut_to_the_days_that_are_planned(files):
+def test_series_is_cut_to_the_days_that_are_planned_and_the_one_before(files):
     (series,) = files.load("day_ahead_price", JULY, at="2019-07-02T10:00Z", zone=BERLIN).series.values()
-    assert np.array_equal(series.values, np.arange(24, 48))
+    assert np.array_equal(series.values, np.arange(48))
 
 
 def test_end_values_hold_for_plans_with_a_note(files):

@@ -93,7 +93,9 @@ def test_series_drives_a_run_from_its_beginning(shared_data, file):
     loaded = pickle.loads(pickle.dumps(load_input(key, spec, span(length))))
     for series in loaded.series.values():
         assert series.start_ms == START.timestamp() * 1000
-        assert length.total_seconds() <= len(series.values) * series.step_ms / 1000 <= 86_400
+        assert (
+            length.total_seconds() <= len(series.values) * series.step_ms / 1000 <= 3 * 86_400
+        )  # with two days of weather ahead
         assert np.isfinite(series.values).all()
 
 

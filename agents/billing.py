@@ -1,0 +1,53 @@
+"""Households' bills: each period's net energy, priced under every tariff."""
+
+import numpy as np
+
+from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
+from gridflock.markets.tariffs import KINDS, Board, Tariff
+
+_MWH_J = 3.6e9
+
+
+@kernel
+def _register(ids: IntArray, first: int, power_w: FloatArray, seconds: float, net_j: FloatArray) -> None:
+    for i in range(len(ids)):
+        net_j[ids[i] - first] += power_w[i] * seconds
+
+
+class Bills:
+    """The bills that one aggregator writes for a block of households, for the devices of its own fleets."""
+
+    def __init__(self, first: int, customers: BoolArray, tariff: Tariff, board: Board) -> None:
+        self._first, self._customers, self._tariff, self._board = first, customers, tariff, board
+        self._net_j = np.zeros(len(customers))
+        self._mwh = np.zeros((2, len(customers)))  # imported and exported
+        self._eur = np.zeros((len(KINDS), len(customers)))
+        self._rewards_eur = np.zeros(len(customers))
+
+    def register(self, ids: IntArray, power_w: FloatArray, seconds: float) -> None:
+        """Meter some households' devices for a while."""
+        _register(ids, self._first, power_w, seconds, self._net_j)
+
+    def credit(self, ids: IntArray, eur: FloatArray) -> None:
+        """Note what some households have earned."""
+        self._rewards_eur[ids - self._first] += eur
+
+    def close(self, period: int) -> dict[str, float]:
+        """Price a period, and return what all households together owe for each item."""
+        imported, exported = both = np.maximum([self._net_j, -self._net_j], 0) / _MWH_J
+        self._mwh += both
+        self._net_j[:] = 0.0
+        owed_eur = {}
+        for total_eur, kind in zip(self._eur, KINDS, strict=True):
+            buy, sell = self._board.retail(self._tariff, period, 1, kind)
+            total_eur += (eur := imported * buy[0] - exported * sell[0])
+            owed_eur[kind] = float(eur.sum())
+        fee_eur = float(imported.sum()) * self._tariff.network_eur_mwh
+        return {"retail energy": owed_eur[self._tariff.kind] - fee_eur, "network fee": fee_eur}
+
+    def columns(self) -> list[IntArray | FloatArray]:
+        """The customers' numbers, energy in and out in kWh, bills under each tariff, rewards, and what is due."""
+        due_eur = self._eur[KINDS.index(self._tariff.kind)] - self._rewards_eur
+        numbers = self._first + np.arange(len(self._customers))
+        every = [numbers, *(1000 * self._mwh), *self._eur, self._rewards_eur, due_eur]
+        return [column[self._customers] for column in every]

@@ -1,0 +1,46 @@
+"""What a smart meter offers to the local half of a strategy."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from gridflock.agents.billing import Bills
+from gridflock.agents.device import Device
+from gridflock.engine.arrays import FloatArray
+from gridflock.markets.tariffs import Board, Retail, Tariff
+
+
+class Panel:
+    """One fleet's side of a block of meters. Arrays have one entry per device of the fleet."""
+
+    def __init__(
+        self, fleet: str, devices: Mapping[str, Device], board: Board, tariff: Tariff | None, bills: Bills | None
+    ) -> None:
+        self._fleet, self._devices, self._board, self._tariff, self._bills = fleet, devices, board, tariff, bills
+        self.figures: dict[str, float] = {}  # the meter empties both
+        self.rewards_eur: dict[str, float] = {}
+
+    def prices(self, first: int, count: int) -> Retail:
+        """What the households pay and get in adjoining periods: as published, and beyond that as foreseen."""
+        return self._board.retail(self._tariff, first, count)
+
+    def rest_of_home_w(self, now_ms: int, first: int, count: int) -> FloatArray:
+        """What each household's base load and PV are expected to draw: a row per device, a column per period."""
+        ids, calendar = self._devices[self._fleet].cohort.ids, self._board.calendar
+        total_w = np.zeros((len(ids), count))
+        for fleet, device in self._devices.items():
+            span = now_ms, calendar.start_ms(first), calendar.period_ms, count
+            if fleet != self._fleet and (each_w := device.forecast_each_w(*span)) is not None:
+                _, ours, theirs = np.intersect1d(ids, device.cohort.ids, assume_unique=True, return_indices=True)
+                total_w[ours] += each_w[theirs]
+        return total_w
+
+    def reward(self, item: str, eur: FloatArray) -> None:
+        """Have the aggregator pay each household. It is booked in the running period, and credited on the bill."""
+        self.rewards_eur[item] = self.rewards_eur.get(item, 0.0) + float(np.sum(eur, dtype=float))
+        if self._bills is not None:
+            self._bills.credit(self._devices[self._fleet].cohort.ids, eur)
+
+    def add(self, name: str, value: float) -> None:
+        """Add to a figure of the results. Its name ends in `_kwh`, `_eur` or `_count`."""
+        self.figures[name] = self.figures.get(name, 0.0) + float(value)
