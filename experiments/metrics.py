@@ -65,7 +65,7 @@ def _fleet(results: Results, name: str) -> Figures:
         yield "reserve_error_percent", 100 * np.sum((error * hours)[held]) / np.sum(reserve * hours)
         baseline, target = results.table("timeseries", [f"{name}.baseline_kw", f"{name}.target_kw"]).to_numpy().T
         if score := pjm_score(baseline - target, baseline - power, row_length(results).total_seconds()):
-            yield "pjm_score", np.mean(score)
+            yield "pjm_score", sum(score) / 3
             yield from ((f"pjm_{part}", value) for part, value in score._asdict().items())
     if (called := ordered != 0).any():
         yield "balancing_kwh", np.sum(np.abs(ordered) * hours)

@@ -28,7 +28,7 @@ class Regression(NamedTuple):
     def simulate(self, before: FloatArray, inputs: FloatArray) -> FloatArray:
         """The power that follows `before`. `inputs` has a row each, and begins as much earlier as it has lags."""
         driven = sum(np.convolve(row, taps, "valid") for row, taps in zip(inputs, self.inputs, strict=True))
-        return self._recur(before, driven + self.constant)
+        return self._recur(before, np.add(driven, self.constant))
 
     def _recur(self, before: FloatArray, driven: FloatArray) -> FloatArray:
         power, lags = np.append(before, driven), len(self.own)
