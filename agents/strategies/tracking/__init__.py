@@ -1,0 +1,1 @@
+"""What the strategies that follow a target share: rankings, population models and estimators."""
