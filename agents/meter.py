@@ -9,6 +9,7 @@ from gridflock.agents import protocol as say
 from gridflock.agents.billing import Bills
 from gridflock.agents.device import Device
 from gridflock.agents.household import Block, HouseholdBlock
+from gridflock.agents.meter_errors import Delay, MeterErrors
 from gridflock.agents.metering import add_mean_load, add_per_bus
 from gridflock.agents.panel import Panel
 from gridflock.agents.protocol import BusLoad, Command, Draw, Mains, Report
@@ -104,12 +105,14 @@ class MeterBlock(Agent):
         power_flow_ms: int | None,
         sample: Sample,
         tariff: Tariff | None,
+        errors: MeterErrors,
     ) -> None:
         super().__init__(model, address)
         self.block, self.calendar, self.link, self.power_flow_ms = block, calendar, link, power_flow_ms
         self.households = HouseholdBlock(model, block, fleets, surroundings)
         self._fleets = len(fleets)
         self._sample_ms = sample.every_ms
+        self._delay = Delay(ticks) if (ticks := errors.delay_steps(calendar.clock.step_ms)) else None
         self.circuits: dict[str, _Circuit] = {}
         devices = self.households.devices
         self._boards = {fleet.aggregator: Board(calendar) for fleet in fleets if fleet.name in devices}
@@ -122,7 +125,8 @@ class MeterBlock(Agent):
         for position, fleet in enumerate(fleets):
             if fleet.name in devices:
                 bills = self._bills.get(fleet.aggregator)
-                panel = Panel(fleet.name, devices, self._boards[fleet.aggregator], tariff, bills)
+                board, stream = self._boards[fleet.aggregator], model.stream.of("meters")
+                panel = Panel(fleet.name, devices, board, tariff, bills, errors, stream)
                 self.circuits[fleet.name] = _Circuit(
                     position, fleet, devices[fleet.name], panel, bills, calendar, block, sample
                 )
@@ -157,17 +161,18 @@ class MeterBlock(Agent):
 
     def _step(self, now: Moment, mains: Mains) -> None:
         time_ms, step_ms, elapsed_ms, _ = now
+        seen = mains if self._delay is None else self._delay.late(mains)
         milliwatts = [0] * self._fleets
         buses = len(self.block.bus_starts) - 1
         flow_due = self.power_flow_ms is not None and now.begins(self.power_flow_ms)
         bus_load = np.zeros((2, buses), dtype=np.int64) if flow_due else None
         for circuit in self.circuits.values():
             if circuit.step_ms == step_ms and not flow_due:  # by far the most common
-                circuit.local.control(now, mains)
+                circuit.local.control(now, seen)
                 circuit.device.step(now, mains)
                 circuit.milliwatts = circuit.device.milliwatts()
             elif flow_due or elapsed_ms % circuit.step_ms == 0:
-                self._advance(now, mains, circuit, bus_load)
+                self._advance(now, mains, seen, circuit, bus_load)
             milliwatts[circuit.position] = circuit.milliwatts
             circuit.microjoules += circuit.milliwatts * step_ms
             if circuit.bills and circuit.step_ms >= step_ms:
@@ -209,13 +214,13 @@ class MeterBlock(Agent):
             for item, eur in owed_eur.items():  # these travel with the reading
                 self.send("up", say.Charge(circuit.name, period, len(circuit.everyone), round(eur * 1e9), item=item))
 
-    def _advance(self, now: Moment, mains: Mains, circuit: _Circuit, bus_load: IntArray | None) -> None:
+    def _advance(self, now: Moment, mains: Mains, seen: Mains, circuit: _Circuit, bus_load: IntArray | None) -> None:
         """Take one fleet through a tick, which may hold several of its steps or none."""
         device, control = circuit.device, circuit.local.control
         steps = self.calendar.clock.steps(now, circuit.step_ms) if now.elapsed_ms % circuit.step_ms == 0 else ()
         total, on_buses = 0, None if bus_load is None else np.zeros(bus_load.shape[1], np.int64)
         for step in steps:
-            control(step, mains)
+            control(step, seen)
             device.step(step, mains)
             total += device.milliwatts()
             if circuit.bills and circuit.step_ms < now.step_ms:

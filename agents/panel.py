@@ -6,7 +6,11 @@ import numpy as np
 
 from gridflock.agents.billing import Bills
 from gridflock.agents.device import Device
-from gridflock.engine.arrays import FloatArray
+from gridflock.agents.meter_errors import MeterErrors
+from gridflock.agents.protocol import Mains
+from gridflock.engine.arrays import FloatArray, IntArray
+from gridflock.engine.clock import Moment
+from gridflock.engine.streams import Stream
 from gridflock.markets.tariffs import Board, Retail, Tariff
 
 
@@ -14,11 +18,29 @@ class Panel:
     """One fleet's side of a block of meters. Arrays have one entry per device of the fleet."""
 
     def __init__(
-        self, fleet: str, devices: Mapping[str, Device], board: Board, tariff: Tariff | None, bills: Bills | None
+        self,
+        fleet: str,
+        devices: Mapping[str, Device],
+        board: Board,
+        tariff: Tariff | None,
+        bills: Bills | None,
+        errors: MeterErrors,
+        stream: Stream,
     ) -> None:
         self._fleet, self._devices, self._board, self._tariff, self._bills = fleet, devices, board, tariff, bills
         self.figures: dict[str, float] = {}  # the meter empties both
         self.rewards_eur: dict[str, float] = {}
+        self._errors, self._stream = errors, stream
+        self.largest_error_hz = errors.largest_hz  # between `measured_hz` and `mains.deviation_hz`
+        self.exact = not self.largest_error_hz  # every meter reads `mains.deviation_hz`, which may still be late
+
+    def measured_hz(self, now: Moment, mains: Mains, members: IntArray | None = None) -> FloatArray:
+        """The deviation of frequency that each device's meter reads, given the `mains` that `control` got.
+
+        `members` are positions among the devices, if only some are wanted. A household's devices all get one reading.
+        """
+        ids = self._devices[self._fleet].cohort.ids
+        return mains.deviation_hz + self._errors.draw_hz(self._stream, ids if members is None else ids[members], now)
 
     def prices(self, first: int, count: int) -> Retail:
         """What the households pay and get in adjoining periods: as published, and beyond that as foreseen."""

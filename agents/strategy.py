@@ -72,7 +72,7 @@ class LocalControl:
         """Take a message from the central half. Only the devices marked in `heard` got it."""
 
     def control(self, now: Moment, mains: Mains) -> None:
-        """Act before each step of the devices."""
+        """Act before each step of the devices. `mains` has the meters' delay; `panel.measured_hz` adds their errors."""
 
     def close(self, now: Moment, period: int) -> None:
         """A period, or the run, ends with this tick: the last chance to reward the households for it."""

@@ -134,6 +134,7 @@ def assemble(setting: Setting) -> Assembly:
         power_flow_ms=to_ms(tables.network.power_flow_every) if tables.network else None,
         sample=Sample(np.array(tables.output.sample, dtype=np.int64), row_ms(setting)),
         tariff=tables.tariff,
+        errors=tables.meters,
     )
     relay = partial(GridAgent, fleets=scenario.fleets, calendar=setting.calendar)
     centre = list(_centre(setting))

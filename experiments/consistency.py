@@ -68,6 +68,8 @@ def check_time(tables: Tables, findings: Findings) -> None:
         clock = clock_of(tables)
         if time.start.microsecond % 1000 or clock.moment(clock.start_ms, step_ms).local_ms % step_ms:
             findings.add("time.start", f"must be a whole number of steps of {step} after local midnight")
+    if (delay := tables.meters.delay_steps(max(step_ms, 1)) * time.step) != tables.meters.delay:
+        findings.notices.append(f"meters.delay is rounded to {format_duration(delay)}, as steps last {step}")
     for number, event in enumerate(tables.events):
         if event.at % time.step:
             findings.notices.append(

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import ConfigDict, Field
 
 from gridflock.agents.aggregator import AggregatorSettings
+from gridflock.agents.meter_errors import MeterErrors
 from gridflock.agents.surroundings import Forecasts
 from gridflock.agents.vpp import VppSettings
 from gridflock.engine.parameters import Duration, Instant, Parameters, Period, Zone, parameter
@@ -118,6 +119,7 @@ class Tables(Parameters):
     network: Network | None = parameter(None, "")
     households: Households = parameter({}, "")
     fleets: dict[str, FleetTable] = parameter({}, "")
+    meters: MeterErrors = parameter({}, "")
     frequency: FrequencySettings = parameter({}, "")
     regulation: Profile | None = parameter(None, "")
     events: list[Event] = parameter([], "")
