@@ -1,0 +1,138 @@
+"""Frequency response by thermostats whose limits move with the frequency (Alahäivälä, 2017, section 3.3.2).
+
+Less frequency lowers a heater's limits and raises a cooler's. No message is needed in real time: the VPP only tells the
+meters how far to move at full activation. docs/models/frequency-reserves.md has the equations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridflock.agents.devices.on_off import OnOff
+from gridflock.agents.protocol import Mains
+from gridflock.agents.registry import register
+from gridflock.agents.strategies.planning.limits import Limits
+from gridflock.agents.strategies.planning.rebound import Recovery
+from gridflock.agents.strategy import Capacity, CentralControl, Feedback, LocalControl, Strategy
+from gridflock.engine.arrays import BoolArray, FloatArray
+from gridflock.engine.clock import Moment
+from gridflock.engine.parameters import Parameters, Period, Spread, parameter, spread
+from gridflock.markets.calendar import Calendar
+from gridflock.markets.products import FCR, FCR_D, FCR_N, Demand, DroopTerms
+
+_OF_MARGIN = 0.8  # the limits move by at most this share of the comfort margin; the rest is for overshoot
+
+
+class SetpointDroopParameters(Parameters):
+    shift_k: float | None = parameter(
+        None,
+        "Shift of the limits at full activation of all the reserve on offer; left out, half the mean band",
+        unit="K",
+        low=0,
+        high=30,
+    )
+    endurance: Period = parameter("15min", "The shift must release the energy of full activation for this long")
+    rebound_reduction: bool = parameter(False, "Whether devices take up their undisturbed cycles after a disturbance")
+    recovery_cycles: Spread = spread((1, 3), "How long each then keeps to that cycle", low=0, high=100)
+    normal_hz: float = parameter(
+        0.05, "A disturbance is a deviation beyond this, and beyond the deadband", unit="Hz", low=0.001, high=5
+    )
+
+
+class Stores(NamedTuple):
+    """Sums over devices."""
+
+    rating_w: float
+    rating_w_k: float  # over the width of the band
+    store_j_k: float
+    band_k: float
+    reach_k: float  # how far comfort lets the limits move
+
+
+class Setting(NamedTuple):
+    """All that the VPP ever tells the meters."""
+
+    shift_k: float  # at full activation
+    deadband_hz: float
+    full_hz: float
+    symmetric: bool
+
+
+def reserve_kw_k(stores: Stores, movable_kw: FloatArray, endurance_s: float) -> FloatArray:
+    """The reserve that a kelvin of shift gives: what switches at once, or less if its energy would not last."""
+    return np.minimum(movable_kw * stores.rating_w_k / stores.rating_w, stores.store_j_k / 1000 / endurance_s)
+
+
+class _Local(LocalControl):
+    device: OnOff
+
+    def __init__(self, parameters: SetpointDroopParameters, device: OnOff, calendar: Calendar) -> None:
+        super().__init__(parameters, device, calendar)
+        self._limits = Limits(device, _OF_MARGIN * device.parameters.comfort_margin_k)
+        self._recovery = Recovery(self._limits, parameters.recovery_cycles) if parameters.rebound_reduction else None
+        self._setting = Setting(0.0, 0.0, 1.0, True)
+
+    def describe(self) -> Stores:
+        device = self.device
+        band_k = device.high_c - device.low_c
+        sums = device.rating_w, device.rating_w / band_k, device.store_j() / band_k, band_k
+        return Stores._make([*(float(column.sum(dtype=float)) for column in sums), self._limits.reach_k * len(band_k)])
+
+    def receive(self, now: Moment, content: Setting, heard: BoolArray) -> None:
+        self._setting = content
+
+    def control(self, now: Moment, mains: Mains) -> None:
+        shift_k, deadband_hz, full_hz, symmetric = self._setting
+        deviation_hz = mains.deviation_hz if symmetric else min(mains.deviation_hz, 0.0)
+        if self._recovery is not None:
+            self._recovery.step(now, shift_k > 0 and abs(deviation_hz) > max(deadband_hz, self.parameters.normal_hz))
+        beyond_hz = deviation_hz - min(max(deviation_hz, -deadband_hz), deadband_hz)
+        self._limits.move(shift_k * min(max(beyond_hz / (full_hz - deadband_hz), -1.0), 1.0))
+
+
+class _Central(CentralControl):
+    def __init__(self, parameters: SetpointDroopParameters, size: int, calendar: Calendar) -> None:
+        super().__init__(parameters, size, calendar)
+        self._told: Setting | None = None
+        self._period = -1
+
+    def _terms(self) -> DroopTerms:
+        assert isinstance(self.desk.terms, DroopTerms)
+        return self.desk.terms
+
+    def _movable_kw(self, baseline_kw: FloatArray) -> FloatArray:
+        """Only what runs can stop, and only what is idle can start."""
+        running_kw, idle_kw = baseline_kw.min(axis=1), self._stores.rating_w / 1000 - baseline_kw.max(axis=1)
+        return np.maximum(np.minimum(running_kw, idle_kw) if self._terms().symmetric else running_kw, 0.0)
+
+    def capacity(self, baseline_kw: FloatArray, description: Stores) -> Capacity:
+        self._stores, parameters = description, self.parameters
+        movable_kw, reach_k = self._movable_kw(baseline_kw), description.reach_k / self.size
+        kw_k = reserve_kw_k(description, movable_kw, parameters.endurance.total_seconds())
+        shift_k = min(description.band_k / self.size / 2, reach_k) if parameters.shift_k is None else parameters.shift_k
+        return Capacity(np.minimum(kw_k * shift_k, movable_kw), np.minimum(kw_k * reach_k, movable_kw))
+
+    def command(self, now: Moment, demand: Demand, feedback: Feedback | None) -> None:
+        """The same reserve takes another shift when the baseline is another, so each period has its own."""
+        if (period := self.calendar.period_at(now.time_ms)) == self._period:
+            return
+        self._period, minutes, terms = period, self.calendar.period_minutes, self._terms()
+        movable_kw = self._movable_kw(self.desk.commitment.baseline[None, period * minutes : (period + 1) * minutes])
+        kw_k = float(reserve_kw_k(self._stores, movable_kw, self.parameters.endurance.total_seconds())[0])
+        shift_k = min(demand.reserve / max(kw_k, 1e-12), self._stores.reach_k / self.size)
+        self.desk.record("shift_k", shift_k)
+        if (setting := Setting(shift_k, terms.deadband_hz, terms.full_hz, terms.symmetric)) != self._told:
+            self._told = setting
+            self.desk.instruct(setting)
+
+
+@register
+class SetpointDroop(Strategy):
+    """Thermostats move their limits with the frequency, with no messages in real time."""
+
+    name = "setpoint-droop"
+    suits = (OnOff,)
+    products = (FCR_N, FCR_D, FCR)
+    Parameters = SetpointDroopParameters
+    Local = _Local
+    Central = _Central
