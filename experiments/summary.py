@@ -5,6 +5,7 @@ from pathlib import Path
 
 from gridflock.engine.parameters import parse_duration
 from gridflock.experiments.folder import REPORT
+from gridflock.experiments.metrics import aggregator_names
 from gridflock.experiments.results import Results
 
 
@@ -38,8 +39,13 @@ def summarise(results: Results, folder: Path) -> str:
         loading = f", loading up to {metrics['loading_max_percent']:.0f} %" if "loading_max_percent" in metrics else ""
         lines.append(("network", f"{metrics['vm_min_pu']:.3f} to {metrics['vm_max_pu']:.3f} pu{loading}"))
     if "aggregator_eur" in metrics:
-        energy = f"{metrics['settled_mwh']:,.3f} MWh settled, {metrics['metered_mwh']:,.3f} MWh metered"
-        lines.append(("aggregator", f"{metrics['aggregator_eur']:+,.0f} EUR; {energy}"))
+        meaning = "profit" if "tariff" in results.scenario else "before what its customers pay"
+        lines += [(n, f"{metrics.get(f'accounts.{n}_eur', 0):+,.0f} EUR {meaning}") for n in aggregator_names(results)]
+        lines.append(
+            ("energy", f"{metrics['settled_mwh']:,.3f} MWh settled, {metrics['metered_mwh']:,.3f} MWh metered")
+        )
+    if "bill_due_eur" in metrics:
+        lines.append(("bills", f"{metrics['bill_due_eur']:,.2f} EUR per household"))
     lines += [("warning", text) for text in summary["warnings"]] + [("incident", text) for text in summary["incidents"]]
     lines += [("digest", summary["digest"]), ("report", str(folder / REPORT))]
     width = max(len(label) for label, _ in lines) + 2

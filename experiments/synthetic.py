@@ -11,7 +11,7 @@ from gridflock.markets.calendar import Calendar
 _LATITUDE = np.radians(48.5)
 _YEAR_DAYS = 365.2425
 # EUR/MWh in each local hour: cheapest before dawn, with a morning and an evening peak.
-_PRICES = np.array(
+TYPICAL_EUR_MWH = np.array(
     [66, 58, 54, 52, 53, 57, 76, 98, 106, 97, 88, 82, 78, 77, 81, 89, 101, 116, 119, 108, 94, 84, 78, 71]
 )
 _REGULATED_SHARE, _PERSISTENCE, _MEAN_PREMIUM_EUR_MWH = 0.3, 0.7, 20.0  # the share is that of each direction
@@ -47,7 +47,9 @@ def day_ahead_prices(calendar: Calendar, stream: Stream) -> Series:
     """Hourly prices: one daily shape, at a level that differs from day to day by up to a fifth."""
     local_ms = _local_ms(calendar, HOUR_MS)
     level = 0.8 + 0.4 * stream.of("price").uniform(local_ms // DAY_MS)
-    return Series(calendar.origin_ms - DAY_MS, HOUR_MS, np.round(_PRICES[local_ms % DAY_MS // HOUR_MS] * level, 2))
+    return Series(
+        calendar.origin_ms - DAY_MS, HOUR_MS, np.round(TYPICAL_EUR_MWH[local_ms % DAY_MS // HOUR_MS] * level, 2)
+    )
 
 
 def regulating_premium(calendar: Calendar, stream: Stream) -> Series:

@@ -27,6 +27,7 @@ class StorageHeaterParameters(HeatNeedParameters):
         -10.0, "The store holds a day's need at this temperature", unit="°C", low=-50, high=20
     )
     charge_time: Period = parameter("8h", "Time to fill the empty store")
+    variation: float = parameter(0.15, "Store and rating each vary by up to this share either way", low=0, high=0.9)
 
     @model_validator(mode="after")
     def _sized(self) -> Self:
@@ -71,8 +72,10 @@ class StorageHeater(HeatStore):
 
     def __init__(self, parameters: StorageHeaterParameters, cohort: Cohort) -> None:
         super().__init__(parameters, cohort)
-        self.capacity_j = self.loss_w_k * (parameters.heating_limit_c - parameters.cold_day_c) * 86_400
-        self.rating_w = self.capacity_j / parameters.charge_time.total_seconds()
+        day_j = self.loss_w_k * (parameters.heating_limit_c - parameters.cold_day_c) * 86_400
+        factors = 1 - parameters.variation, 1 + parameters.variation
+        self.capacity_j = day_j * cohort.uniform("store", factors)
+        self.rating_w = day_j / parameters.charge_time.total_seconds() * cohort.uniform("rating", factors)
         self.order_w = np.full(len(cohort), math.nan)
         # In steady state the level is uniform over the band, and the share that charges covers the need.
         self.stored_j = self.capacity_j * cohort.uniform("phase", (_START_CHARGING, _STOP_CHARGING))

@@ -88,6 +88,10 @@ class Exchange:
                 books.note(period, Trade(placed_ms, DAY_AHEAD, _side(mw[k]), one.aggregator, "", *sizes, status))
             if refused[k] and size_mw:
                 books.warn(period, f"a day-ahead order of {one.aggregator} is refused as {refused[k]}")
+        if net_mw := math.fsum(cross.bought_mw):
+            mwh, side = abs(net_mw) * books.calendar.simulated_h(period), _side(-net_mw)
+            rest = reference, abs(net_mw), abs(net_mw), mwh, cross.price_eur_mwh, "accepted"
+            books.note(period, Trade(gate_ms, DAY_AHEAD, side, CONVENTIONAL, "", *rest))
         if cross.exhausted:
             books.warn(period, "the day-ahead supply curve ends before the orders are met, so they are cut")
         return cross.price_eur_mwh
@@ -123,12 +127,13 @@ class Exchange:
             payments.append(purchase(name, EXCHANGE, "day-ahead energy", mwh * spot, mwh))
         book = self._intraday.pop(period, None)
         for order in book.orders if book else ():
-            if order.owner != CONVENTIONAL:
-                sign, mwh = math.copysign(1.0, order.mw), order.traded_mw * hours
+            sign, mwh, ours = math.copysign(1.0, order.mw), order.traded_mw * hours, order.owner != CONVENTIONAL
+            if ours or order.traded_mw:
                 price = order.traded_eur_h / order.traded_mw if order.traded_mw else math.nan
                 sizes = order.limit_eur_mwh, abs(order.mw), order.traded_mw, mwh, price
                 status = order.refused or outcome(abs(order.mw), order.traded_mw)
                 books.note(period, Trade(order.placed_ms, INTRADAY, _side(order.mw), order.owner, "", *sizes, status))
+            if ours:
                 eur = sign * order.traded_eur_h * hours
                 payments.append(purchase(order.owner, EXCHANGE, "intraday energy", eur, sign * mwh))
         return payments

@@ -38,7 +38,10 @@ class DemandBiddingParameters(PlanningParameters):
     own_balancing: bool = parameter(True, "Whether bids are taken against the aggregator's own imbalance")
     balancing: bool = parameter(True, "Whether the other bids go into the balancing market")
     weight: float = parameter(
-        0.5, "Of the period itself against the later ones (w); at 1 the rebound does not count", low=0.01, high=1
+        0.8,
+        "Of the period itself against later ones (w); at 1 a rebound is free, and at 0.5 a shift gains nothing",
+        low=0.01,
+        high=1,
     )
     imbalance_eur_mwh: float | None = parameter(
         None, "What an imbalance is taken to cost; left out, as the published prices suggest", unit="EUR/MWh", low=0

@@ -1,4 +1,4 @@
-"""The charts over time: the power system, its largest disturbance, each fleet, and the markets."""
+"""The charts over time: the power system, its largest disturbance, and each fleet."""
 
 from datetime import datetime, timedelta
 from itertools import cycle
@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gridflock.agents.vpp import STATES
-from gridflock.engine.parameters import parse_duration
 from gridflock.experiments.metrics import row_length
 from gridflock.experiments.report import drawing as draw
 from gridflock.experiments.report.drawing import BLUE, GREEN, GREY, INK, ORANGE, RED, Chart
 from gridflock.experiments.report.story import events, responses_mw
 from gridflock.experiments.results import Results
+from gridflock.markets.products import Product
 
 _SYSTEM = [
     "frequency_1_hz",
@@ -27,9 +27,7 @@ _SYSTEM = [
 
 
 def _finish(axes: list[Axes], results: Results, most_ticks: int = 9) -> None:
-    for one in axes:
-        draw.legend(one)
-    draw.time_axis(axes[-1], results.scenario["time"]["timezone"], most_ticks)
+    draw.finish(axes, results.scenario["time"]["timezone"], most_ticks)
 
 
 def _all_in_area_1(results: Results) -> bool:
@@ -104,7 +102,9 @@ def fleet_chart(results: Results, name: str) -> Chart:
     figure, grid = draw.panels([2.1, 1.3] if len(comfort) else [1.7], squeeze=False)
     axes = list(grid[:, 0])
     if reserve.any():
-        draw.band(axes[0], series.time, baseline - reserve, baseline + reserve, "reserve held", GREY, 0.18)
+        product = Product(results.delivery["product"][results.delivery.fleet == name].iloc[0])
+        both_ways = results.scenario["products"][product.key]["symmetric"]
+        draw.band(axes[0], series.time, baseline - reserve, baseline + reserve * both_ways, "reserve held", GREY, 0.18)
     draw.line(axes[0], series.time, baseline, "baseline", GREY, linestyle="--")
     if (target != baseline).any():
         draw.line(axes[0], series.time, target, "target", ORANGE, linewidth=2.4)
@@ -119,39 +119,3 @@ def fleet_chart(results: Results, name: str) -> Chart:
         axes[1].set(title="Comfort", ylabel="%")
     _finish(axes, results)
     return draw.chart(figure, f"{name}: the simulated fleet's power against what was planned and asked.")
-
-
-def _stairs(axes: Axes, edges: pd.DatetimeIndex, values: pd.Series, label: str, colour: str, **style: object) -> None:
-    x = edges.tz_localize(None).to_numpy()
-    axes.plot(x, np.append(values, values.iloc[-1]), drawstyle="steps-post", label=f" {label}", color=colour, **style)  # type: ignore[arg-type]
-
-
-def market_chart(results: Results) -> Chart:
-    """Prices, the aggregator's bids and its imbalance, by period."""
-    periods = results.settlement.set_index("time")
-    edges = periods.index.append(periods.index[-1:] + parse_duration(results.scenario["markets"]["period"]))
-    ours = results.trades[results.trades.bidder != "conventional"]
-    figure, axes = draw.panels([1.6, 1.6, 1.6, 1.3])
-    prices, capacity, balancing, imbalance = axes
-    _stairs(prices, edges, periods.up_eur_mwh, "up-regulation", RED)
-    _stairs(prices, edges, periods.down_eur_mwh, "down-regulation", GREEN)
-    _stairs(prices, edges, periods.spot_eur_mwh, "day-ahead", INK, linewidth=1.6)
-    prices.set(title="Energy prices", ylabel="EUR/MWh")
-    for panel, market, direction, label, colour in (
-        (capacity, "fcr", "both", "FCR", BLUE),
-        (capacity, "afrr", "both", "aFRR", GREEN),
-        (balancing, "balancing", "up", "up", RED),
-        (balancing, "balancing", "down", "down", GREEN),
-    ):
-        bids = ours[(ours.market == market) & (ours.direction == direction)]
-        if len(bids):
-            mw = bids.groupby("time")[["mw", "accepted_mw"]].sum().reindex(periods.index, fill_value=0.0)
-            mw *= -1 if direction == "down" else 1
-            _stairs(panel, edges, mw.mw, f"{label} bid", colour, linestyle=":")
-            _stairs(panel, edges, mw.accepted_mw, f"{label} accepted", colour)
-    capacity.set(title="The aggregator's reserve capacity", ylabel="MW")
-    balancing.set(title="Its balancing bids", ylabel="MW")
-    _stairs(imbalance, edges, periods.short_mwh, "used beyond what was bought and not sold back", INK)
-    imbalance.set(title="Its imbalance", ylabel="MWh")
-    _finish(list(axes), results)
-    return draw.chart(figure, "Prices, bids and imbalance in each period, at the size that the markets see.")

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
@@ -61,10 +61,12 @@ def styled() -> Iterator[None]:
         yield
 
 
-def panels(heights_in: list[float], columns: int = 1, **options: Any) -> tuple[Figure, Any]:
-    """A figure with a grid of axes, in which each column shares its time axis."""
+def panels(heights_in: list[float], columns: int = 1, *, shared: bool = True, **options: Any) -> tuple[Figure, Any]:
+    """A figure with a grid of axes, in which each column has one time axis if they are `shared`."""
     figure = Figure(figsize=(WIDTH_IN, sum(heights_in) + 0.4), layout="constrained")
-    return figure, figure.subplots(len(heights_in), columns, sharex="col", height_ratios=heights_in, **options)
+    return figure, figure.subplots(
+        len(heights_in), columns, sharex="col" if shared else "none", height_ratios=heights_in, **options
+    )
 
 
 def time_axis(axes: Axes, timezone: str, most_ticks: int = 9) -> None:
@@ -109,9 +111,16 @@ def legend(axes: Axes) -> None:
         axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=5, borderaxespad=0, handletextpad=0.2)
 
 
-def short(name: str) -> str:
+def finish(axes: Sequence[Axes], timezone: str, most_ticks: int = 9) -> None:
+    """Give each of some panels its legend, and the last its time axis."""
+    for one in axes:
+        legend(one)
+    time_axis(axes[-1], timezone, most_ticks)
+
+
+def short(name: str, most: int = 24) -> str:
     """A name that fits in a legend."""
-    return name if len(name) <= 24 else f"{name[:23]}…"
+    return name if len(name) <= most else f"{name[: most - 1]}…"
 
 
 def chart(figure: Figure, caption: str) -> Chart:

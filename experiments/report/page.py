@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from typing import Any
 
-from gridflock.experiments.metrics import fleet_names, item_metric
-from gridflock.experiments.report import charts, story
+from gridflock.experiments.metrics import fleet_names
+from gridflock.experiments.report import charts, money, story
 from gridflock.experiments.report.drawing import styled
 from gridflock.experiments.report.templates import fill, number
 from gridflock.experiments.results import Results
+from gridflock.experiments.study import shown
 
-_MARKETS = {"day-ahead": "Day-ahead", "fcr": "FCR", "afrr": "aFRR", "balancing": "Balancing"}
+# A fleet's metrics that the table of all fleets shows, or that say little by themselves.
+_COMMON = ("energy_kwh", "reserve_kw", "reserve_error_percent", "switchings_per_device_day", "breach_percent", "signal")
 
 
 def _tiles(results: Results) -> Iterator[tuple[str, str]]:
@@ -22,34 +24,12 @@ def _tiles(results: Results) -> Iterator[tuple[str, str]]:
         yield f"{metrics['vm_min_pu']:.3f} pu", "lowest voltage"
     if "loading_max_percent" in metrics:
         yield f"{metrics['loading_max_percent']:.0f} %", "highest loading"
-    if "aggregator_eur" in metrics:
-        net_eur = metrics["aggregator_eur"] - metrics.get("aggregator_day_ahead_energy_eur", 0.0)
-        yield f"{number(net_eur)} EUR", "from reserves and balancing, less imbalance"
-
-
-def _money(results: Results) -> list[tuple[str, float]]:
-    rows = []
-    for item in sorted(set(results.ledger["item"])):
-        market, _, rest = item.partition(" ")
-        eur = results.metrics.get(item_metric(item), 0.0)
-        rows.append((f"{_MARKETS.get(market, market.capitalize())} {rest}".strip(), eur))
-    return rows
-
-
-def _bids(results: Results) -> Iterator[dict[str, Any]]:
-    ours = results.trades[(results.trades.bidder != "conventional") & (results.trades.fleet != "")]
-    for (market, fleet, direction), bids in ours.groupby(["market", "fleet", "direction"]):
-        won = bids[bids.accepted_mw > 0]
-        yield {
-            "market": _MARKETS.get(market, market) + ("" if direction == "both" else f", {direction}"),
-            "fleet": fleet,
-            "bids": len(bids),
-            "won": len(won),
-            "too_small": int((bids.outcome == "below minimum").sum()),
-            "mw": won.accepted_mw.mean() if len(won) else None,
-            "price": won.cleared_eur.mean() if len(won) else None,
-            "unit": "EUR/MWh" if market == "balancing" else "EUR/MW/h",
-        }
+    if "aggregator_retail_energy_eur" in metrics:
+        yield f"{number(metrics['aggregator_eur'])} EUR", "the aggregators' profit"
+    elif "aggregator_eur" in metrics:
+        periods = results.settlement
+        net_eur = metrics["aggregator_eur"] + periods.metered_mwh @ periods.spot_eur_mwh
+        yield f"{number(net_eur)} EUR", "gained over buying all energy at day-ahead prices"
 
 
 def _fleets(results: Results) -> Iterator[dict[str, Any]]:
@@ -61,7 +41,8 @@ def _fleets(results: Results) -> Iterator[dict[str, Any]]:
         size = results.summary["fleets"].get(name, results.summary["households"])
         figures = {key.removeprefix(f"{name}."): v for key, v in results.metrics.items() if key.startswith(f"{name}.")}
         chart = charts.fleet_chart(results, name) if size else None
-        yield {"name": name, "size": size, "figures": figures, "chart": chart} | {
+        more = {key: shown(value) for key, value in figures.items() if key not in _COMMON}
+        yield {"name": name, "size": size, "figures": figures, "more": more, "chart": chart} | {
             k: table[k] for k in ("device", "strategy")
         }
 
@@ -76,7 +57,7 @@ def _network_charts(results: Results) -> list[Any]:
 
 def render(results: Results) -> str:
     """The page of a finished run."""
-    events, markets = story.events(results), len(results.settlement) > 0
+    events = story.events(results)
     timeline, left_out = story.timeline(results)
     with styled():
         return fill(
@@ -93,8 +74,7 @@ def render(results: Results) -> str:
             system_chart=charts.system_chart(results),
             fleets=list(_fleets(results)),
             network_charts=_network_charts(results),
-            market_chart=charts.market_chart(results) if markets else None,
-            bids=list(_bids(results)),
-            money=_money(results),
+            money=money.money(results),
+            bills=money.bills(results),
             traffic=results.messages.groupby("level")[["messages", "bytes", "lost", "late"]].sum().to_dict("index"),
         )

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import pandas as pd
 
 from gridflock.engine.parameters import format_duration, parse_duration
-from gridflock.experiments.metrics import row_length
+from gridflock.experiments.metrics import aggregator_names, row_length
 from gridflock.experiments.results import Results
 
 _MINUTE, _AFTERMATH = timedelta(minutes=1), timedelta(hours=1)
@@ -55,8 +55,11 @@ def introduction(results: Results) -> str:
         text += (
             f" To the power system and the markets they stand for {represents * summary['households']:,.0f} households."
         )
-    text += " A virtual power plant (VPP) runs their devices as fleets"
-    text += ", and an aggregator trades for it." if "markets" in scenario else "; there are no markets."
+    if (count := len(aggregator_names(results))) > 1:
+        text += f" {count} aggregators compete, each with a virtual power plant (VPP) that runs some of the fleets."
+    else:
+        text += " A virtual power plant (VPP) runs their devices as fleets"
+        text += ", and an aggregator trades for it." if "markets" in scenario else "; there are no markets."
     if "frequency" in scenario["inputs"]:
         return f"{text} The frequency is a recording: the fleets answer it, and do not move it."
     if scenario["frequency"]["model"] == "none":
@@ -125,7 +128,7 @@ def timeline(results: Results) -> tuple[list[Entry], int]:
     if disturbances:
         at, largest = disturbances[0]
         entries += _aftermath(results, at, 1 if largest["kind"] == "generation-loss" else -1)
-    for row in results.log.itertuples():
+    for row in results.log.drop_duplicates(["time", "text"]).itertuples():
         if row.kind != "warning":
             text = _STATES[row.text.split()[-1]] if row.kind == "state" else f"The TSO {row.text}."
             entries.append(Entry(row.time, text))

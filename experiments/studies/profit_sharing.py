@@ -1,0 +1,107 @@
+"""Who gets the money when water heaters, or a battery, take over 6 MW of a power plant's reserve.
+
+Koch (2012), section 7.5, Tables 7.4 and 7.5. 8,955 water heaters hold 6 MW at 30 EUR/MW/h, once as FCR and once as
+aFRR, under the contracts of `[sharing]`. The source's prices and signals are not public, so each run is given constant
+ones with the yearly sums of Table 7.4: the distance of the price from the fuel's, and the net energy. The plant's
+change in fuel cost is taken from that table too. What the ledger then holds is scaled to a year. As in the source,
+there is no penalty.
+
+There is no battery among the devices, so its two rows apply the same contracts to Table 7.4's sums directly.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridflock.experiments.report import drawing as draw
+from gridflock.experiments.studies._markets import WINTER
+from gridflock.experiments.study import Study
+from gridflock.markets.settlement import CUSTOMERS, balances
+from gridflock.markets.sharing import ICT, PLANT, STORAGE_OWNER, SUPPLIER, YEAR_H, Service, SharingTerms, share_out
+
+_HEATERS, _BAND_MW, _SHARE, _CAPACITY_EUR_MW_H, _FUEL_EUR_MWH = 8955, 6.0, 0.6, 30.0, 40.0
+_PLANT_GAIN_EUR = 879_167.0
+_PARTIES = ("aggregator", PLANT, SUPPLIER, ICT, CUSTOMERS, STORAGE_OWNER)
+# Table 7.4, in EUR a year: the whole band's income from energy, the store's cycling, and the change in fuel cost.
+_INPUTS = {
+    "FCR, heaters": (0, 0, 2032),
+    "aFRR, heaters": (-68_985, 0, 6281),
+    "FCR, battery": (0, 30, -19),
+    "aFRR, battery": (-68_985, 100_980, 46_095),
+}
+_TABLE_7_5 = {
+    "FCR, heaters": (115_329, 2032, 31_536, 99_550, 630_720, 0),
+    "aFRR, heaters": (128_465, 6281, 30_708, 99_550, 614_164, 0),
+    "FCR, battery": (123_418, 46_095, 0, 20_000, 0, 689_655),
+    "aFRR, battery": (123_418, 46_095, 0, 20_000, 0, 689_655),
+}
+
+
+def _as_changes(accounts: dict[str, float], income_eur: float) -> list[float]:
+    """Against the plant holding the band itself, when the income was the plant's."""
+    moved = {"aggregator": income_eur, PLANT: -income_eur}
+    return [accounts.get(party, 0.0) + moved.get(party, 0.0) for party in _PARTIES]
+
+
+def _heaters(study: Study, case: str) -> list[float]:
+    (energy_eur, _, fuel_eur), product, hours = _INPUTS[case], case.partition(",")[0].lower(), 1 if study.quick else 24
+    spot = _FUEL_EUR_MWH + _PLANT_GAIN_EUR / _BAND_MW / YEAR_H
+    signal = _SHARE * energy_eur / (_BAND_MW * YEAR_H * spot)
+    heaters = {"device": "water-heater", "strategy": "priority-list", "product": product, "reserve_kw": 1000 * _BAND_MW}
+    tables: dict[str, Any] = {
+        "time": {"start": WINTER, "duration": f"{hours}h", "step": "1min"},
+        "households": {"count": _HEATERS, "base_load_kw": 0},
+        "fleets": {"heaters": heaters | {"water-heater": {"daily_profile": False, "daily_l": 300}}},
+        "frequency": {"model": "none"},
+        "markets": {"delivery": {"penalty": 0}},
+        "sharing": {"fuel_change_eur_year": fuel_eur},
+        "inputs": {
+            "day_ahead_price": study.record("spot", "price [EUR/MWh]", np.full(24, spot), WINTER, "1h"),
+            "reserve_price": study.record("capacity", "price [EUR/MW]", np.full(24, _CAPACITY_EUR_MW_H), WINTER, "1h"),
+        },
+    }
+    if signal:
+        tables["inputs"]["regulation"] = study.record("signal", "signal", np.full(1440, signal), WINTER, "1min")
+        tables["inputs"]["regulation"]["unit"] = "pu"
+    results = study.run(product, tables)
+    shared = results.ledger[results.ledger["item"].isin(["profit sharing", "freed band"])]
+    accounts = shared.groupby("payee").eur.sum().sub(shared.groupby("payer").eur.sum(), fill_value=0)
+    income_eur = sum(results.metrics.get(f"aggregator_{product}_{item}_eur", 0.0) for item in ("capacity", "energy"))
+    return [eur * YEAR_H / hours for eur in _as_changes(accounts.to_dict(), income_eur)]
+
+
+def _battery(case: str) -> list[float]:
+    energy_eur, cycling_eur, fuel_eur = _INPUTS[case]
+    terms = SharingTerms(fuel_change_eur_year=float(fuel_eur))
+    income_eur = _BAND_MW * _CAPACITY_EUR_MW_H * YEAR_H + _SHARE * energy_eur
+    service = Service(YEAR_H, income_eur, _PLANT_GAIN_EUR, cycling_eur / terms.cycling_eur_mwh, 1, True)
+    return _as_changes(balances(share_out(terms, "aggregator", service)), income_eur)
+
+
+def conduct(study: Study) -> None:
+    rows = {case: _heaters(study, case) if case.endswith("heaters") else _battery(case) for case in _INPUTS}
+    for case, row in rows.items():
+        if case.endswith("heaters"):
+            for party, published, eur in zip(_PARTIES[:-1], _TABLE_7_5[case], row, strict=False):
+                study.near(f"{case}: {party}", "published", published, eur, 1, "EUR a year")
+        else:
+            study.difference(
+                f"{case}: aggregator, plant and storage owner",
+                [_TABLE_7_5[case][k] for k in (0, 1, 5)],
+                [row[k] for k in (0, 1, 5)],
+                "Table 7.5 prints one column for both cases, and that adds 30 days of cycling cost to yearly sums.",
+                "EUR a year",
+            )
+        study.near(
+            f"{case}: all shares add up to the plant's gain", "derived", _PLANT_GAIN_EUR, sum(row), 1, "EUR a year"
+        )
+    frame = pd.DataFrame(rows, _PARTIES).T.rename_axis("case")
+    study.table("What each party gains, in EUR a year", frame.round() + 0.0)
+    figure, axes = draw.panels([2.2])
+    for party, colour in zip(_PARTIES, draw.PALETTE, strict=True):
+        left = frame.cumsum(axis=1)[party] - frame[party]
+        axes.barh(frame.index, frame[party] / 1000, left=left / 1000, color=colour, label=party)
+    axes.set(xlabel="thousand EUR a year", ylim=(3.5, -0.5))
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6)
+    study.chart(figure, "The plant's gain from the freed band, and where it ends up.")
