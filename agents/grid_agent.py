@@ -1,13 +1,28 @@
-"""The grid agent of a primary substation: it relays and merges messages, and solves its area's AC power flow."""
+"""The grid agent of a primary substation: it passes on and merges messages, runs the feeders' relays, and solves its
+area's AC power flow.
+"""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from gridflock.agents.protocol import BusLoad, Command, Draw, FromMeters, Plan, Report, merge
+from gridflock.agents.protection import Protection, RelayPlan
+from gridflock.agents.protocol import (
+    Blackout,
+    BusLoad,
+    Command,
+    Draw,
+    FromMeters,
+    LostInfeed,
+    Mains,
+    Plan,
+    Report,
+    merge,
+)
 from gridflock.agents.strategy import Feedback, Fleet
 from gridflock.engine.agent import Agent
+from gridflock.engine.arrays import BoolArray
 from gridflock.engine.clock import Moment
 from gridflock.engine.host import Host
 from gridflock.engine.messages import Message
@@ -22,7 +37,15 @@ class GridAgent(Agent):
     rebuilt = ("area", "merges", "_channels", "_power_flow")
 
     def __init__(
-        self, model: Host, address: str, *, area: Area | None, copy: int, fleets: tuple[Fleet, ...], calendar: Calendar
+        self,
+        model: Host,
+        address: str,
+        *,
+        area: Area | None,
+        copy: int,
+        fleets: tuple[Fleet, ...],
+        calendar: Calendar,
+        relays: RelayPlan | None,
     ) -> None:
         super().__init__(model, address)
         self.area, self.copy = area, copy
@@ -35,12 +58,27 @@ class GridAgent(Agent):
         }
         self._meters: dict[str, int] = {}  # of the fleets in `_controls`, known from their plans
         self._power_flow = None if area is None else PowerFlow(area)
+        stream = model.stream.of("reclosing").of(address)
+        self._protection = relays and Protection(relays, calendar.clock.step_ms, stream)
+        self._dead: BoolArray | None = None  # the nodes on open feeders, if there are any
 
     def down(self, now: Moment, mail: Sequence[Message]) -> None:
         for message in mail:
             self.send("meters", message)
             if self._meters and isinstance(message, Command) and message.fleet in self._meters:
                 self._controls[message.fleet].overhear(now, message.content)
+            if self._protection and isinstance(message, Mains):
+                self._protect(now, self._protection, message.deviation_hz)
+
+    def _protect(self, now: Moment, protection: Protection, deviation_hz: float) -> None:
+        switched, said = protection.step(now, deviation_hz)
+        for text in said:
+            self.record("log", now.time_ms, self.address, "relay", text)
+        if switched:
+            self.send("meters", Blackout(protection.dead_buses()))
+            self._dead = dead if (dead := protection.dead_nodes()).any() else None
+        if self._power_flow and self._dead is not None:
+            self.send("system", LostInfeed(round(1e6 * self._power_flow.infeed_kw(self._dead, now.time_ms))))
 
     def up(self, now: Moment, mail: Sequence[Message]) -> None:
         draws, loads, reports = [], [], []
@@ -54,6 +92,8 @@ class GridAgent(Agent):
         merged = merge(reports, self.merges) if reports else []
         if draws:
             self.send("system", draw := Draw.total(draws))
+        if merged and self._protection and self._protection.plan.settings.adapted:
+            self._protection.adapt(merged, draw.milliwatts if draws else ())
         if self._controls:
             merged = self._process(now, merged, sum(draw.milliwatts) / 1e6 if draws else None)
         for message in merged:
@@ -86,18 +126,18 @@ class GridAgent(Agent):
         for load in loads:
             total[:, load.first_bus : load.first_bus + len(load.milliwatts)] += (load.milliwatts, load.millivars)
         p_kw, q_kvar = total / 1e6
-        flow = self._power_flow.solve(p_kw, q_kvar, now.time_ms)
+        flow = self._power_flow.solve(p_kw, q_kvar, now.time_ms, self._dead)
         loading = flow.loading_percent[np.isfinite(flow.loading_percent)]
         where = now.time_ms, self.area.name, self.copy
         self.record(
             "network",
             *where,
-            flow.vm_pu.min(),
-            flow.vm_pu.max(),
+            np.fmin.reduce(flow.vm_pu),
+            np.fmax.reduce(flow.vm_pu),
             loading.max() if len(loading) else math.nan,
             flow.losses_kw,
             flow.import_kw,
             flow.converged,
         )
-        columns = p_kw, q_kvar, flow.vm_pu, flow.va_degree, flow.loading_percent
+        columns = p_kw, q_kvar, flow.vm_pu, flow.va_degree, flow.loading_percent, flow.open_lines.astype(float)
         self.record("buses", *where, *(column.tobytes() for column in columns))  # far quicker to send than arrays

@@ -10,10 +10,11 @@ from gridflock.agents.billing import Bills
 from gridflock.agents.device import Device
 from gridflock.agents.household import Block, HouseholdBlock
 from gridflock.agents.meter_errors import Delay, MeterErrors
-from gridflock.agents.metering import add_mean_load, add_per_bus
+from gridflock.agents.metering import add_mean_load, add_per_bus, total_milliwatts
 from gridflock.agents.panel import Panel
 from gridflock.agents.protocol import BusLoad, Command, Draw, Mains, Report
 from gridflock.agents.strategy import Fleet, LocalControl, Strategy
+from gridflock.agents.supply import Outage
 from gridflock.agents.surroundings import Surroundings
 from gridflock.engine.agent import Agent
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
@@ -85,6 +86,11 @@ class _Circuit:
         self.microjoules = 0
         self.traffic = [0, 0]  # its commands and reports in this period, and their bytes
 
+    def metered_w(self) -> FloatArray:
+        """Each device's power, which is none on an open feeder."""
+        live = self.panel.outage.live
+        return self.device.power_w if live is None else self.device.power_w * live
+
 
 class MeterBlock(Agent):
     """The meters of one block of households.
@@ -112,6 +118,7 @@ class MeterBlock(Agent):
         self.households = HouseholdBlock(model, block, fleets, surroundings)
         self._fleets = len(fleets)
         self._sample_ms = sample.every_ms
+        self._dark = False  # whether any of its households is on an open feeder
         self._delay = Delay(ticks) if (ticks := errors.delay_steps(calendar.clock.step_ms)) else None
         self.circuits: dict[str, _Circuit] = {}
         devices = self.households.devices
@@ -126,7 +133,8 @@ class MeterBlock(Agent):
             if fleet.name in devices:
                 bills = self._bills.get(fleet.aggregator)
                 board, stream = self._boards[fleet.aggregator], model.stream.of("meters")
-                panel = Panel(fleet.name, devices, board, tariff, bills, errors, stream)
+                outage = Outage(devices[fleet.name], fleet.lost_load_eur_kwh)
+                panel = Panel(fleet.name, devices, board, tariff, bills, errors, stream, outage, block.population)
                 self.circuits[fleet.name] = _Circuit(
                     position, fleet, devices[fleet.name], panel, bills, calendar, block, sample
                 )
@@ -142,8 +150,17 @@ class MeterBlock(Agent):
                     circuit.local.receive(now, message.content, heard)
             elif isinstance(message, say.Request):
                 self._answer(now, message)
+            elif isinstance(message, say.Blackout):
+                self._cut_off(now, message.dead)
         if mains is not None:
             self._step(now, mains)
+
+    def _cut_off(self, now: Moment, dead: BoolArray) -> None:
+        own = dead[self.block.first_bus :][: len(self.block.bus_starts) - 1]
+        for circuit in self.circuits.values():
+            circuit.panel.outage.cut_off(now, np.repeat(own, np.diff(circuit.bus_starts)))
+            circuit.milliwatts = total_milliwatts(circuit.metered_w())  # at once, also between its steps
+        self._dark = bool(own.any())
 
     def _answer(self, now: Moment, request: say.Request) -> None:
         circuits = [self.circuits[fleet] for fleet in request.fleets if fleet in self.circuits]
@@ -166,8 +183,9 @@ class MeterBlock(Agent):
         buses = len(self.block.bus_starts) - 1
         flow_due = self.power_flow_ms is not None and now.begins(self.power_flow_ms)
         bus_load = np.zeros((2, buses), dtype=np.int64) if flow_due else None
+        usual = not (flow_due or self._dark)
         for circuit in self.circuits.values():
-            if circuit.step_ms == step_ms and not flow_due:  # by far the most common
+            if circuit.step_ms == step_ms and usual:  # by far the most common
                 circuit.local.control(now, seen)
                 circuit.device.step(now, mains)
                 circuit.milliwatts = circuit.device.milliwatts()
@@ -176,7 +194,7 @@ class MeterBlock(Agent):
             milliwatts[circuit.position] = circuit.milliwatts
             circuit.microjoules += circuit.milliwatts * step_ms
             if circuit.bills and circuit.step_ms >= step_ms:
-                circuit.bills.register(circuit.device.cohort.ids, circuit.device.power_w, step_ms / 1000)
+                circuit.bills.register(circuit.device.cohort.ids, circuit.metered_w(), step_ms / 1000)
             if circuit.sampled and now.begins(self._sample_ms):
                 self._record_sample(now, circuit)
             if circuit.reports and circuit.local.reports_at(now):
@@ -216,22 +234,26 @@ class MeterBlock(Agent):
 
     def _advance(self, now: Moment, mains: Mains, seen: Mains, circuit: _Circuit, bus_load: IntArray | None) -> None:
         """Take one fleet through a tick, which may hold several of its steps or none."""
-        device, control = circuit.device, circuit.local.control
+        device, control, outage = circuit.device, circuit.local.control, circuit.panel.outage
         steps = self.calendar.clock.steps(now, circuit.step_ms) if now.elapsed_ms % circuit.step_ms == 0 else ()
         total, on_buses = 0, None if bus_load is None else np.zeros(bus_load.shape[1], np.int64)
         for step in steps:
             control(step, seen)
-            device.step(step, mains)
-            total += device.milliwatts()
+            if outage.live is None:
+                device.step(step, mains)
+                total += device.milliwatts()
+            else:
+                outage.step(step, mains)
+                total += device.milliwatts() - total_milliwatts(device.power_w[outage.dead])
             if circuit.bills and circuit.step_ms < now.step_ms:
-                circuit.bills.register(device.cohort.ids, device.power_w, step.step_s)
+                circuit.bills.register(device.cohort.ids, circuit.metered_w(), step.step_s)
             if on_buses is not None:
-                add_per_bus(device.power_w, circuit.bus_starts, on_buses)
+                add_per_bus(circuit.metered_w(), circuit.bus_starts, on_buses)
         if steps:
             circuit.milliwatts = (total + len(steps) // 2) // len(steps)
         if bus_load is not None and on_buses is not None:
             if not steps:
-                add_per_bus(device.power_w, circuit.bus_starts, on_buses)
+                add_per_bus(circuit.metered_w(), circuit.bus_starts, on_buses)
             add_mean_load(on_buses, max(len(steps), 1), device.kvar_per_kw, bus_load)
 
     def _milliwatts(self, now: Moment, circuit: _Circuit, periods: range, planned_w: FloatArray | None) -> IntArray:
@@ -263,9 +285,9 @@ class MeterBlock(Agent):
         self._tell(circuit, say.Update, period, milliwatts, 4 * len(milliwatts) // calendar.period_minutes)
 
     def _record_sample(self, now: Moment, circuit: _Circuit) -> None:
-        device = circuit.device
+        device, metered_w = circuit.device, circuit.metered_w()
         for i, temperature_c in zip(circuit.sampled, device.temperatures_of(circuit.sampled).tolist(), strict=True):
-            power_w = float(device.power_w[i])
+            power_w = float(metered_w[i])
             self.record("devices", now.time_ms, int(device.cohort.ids[i]), circuit.name, power_w, temperature_c)
 
     def _survey(self, time_ms: int) -> None:
@@ -274,7 +296,8 @@ class MeterBlock(Agent):
             if (survey := device.survey()) is not None:
                 self.record("comfort", time_ms, circuit.name, len(device.cohort), device.switchings, *survey)
                 device.switchings = 0
-            for name, value in (device.tally() | circuit.panel.figures).items():
+            lost = circuit.panel.outage.tally(time_ms - self.calendar.clock.start_ms)
+            for name, value in (device.tally() | lost | circuit.panel.figures).items():
                 self.record("figures", time_ms, circuit.name, name, value)
             circuit.panel.figures = {}
 
@@ -287,10 +310,11 @@ class MeterBlock(Agent):
     def _carry(self, now: Moment, circuit: _Circuit, kind: type[Message], size: int) -> BoolArray:
         """Draw which of a fleet's meters a message gets through to or from, and count it."""
         heard, cohort = circuit.everyone, circuit.device.cohort
-        arrived = len(heard)
         if self.link.loss and kind.service is Service.REAL_TIME:
             heard = cohort.stream.of(f"loss of {kind.__name__}").uniform(cohort.ids, now.index) >= self.link.loss
-            arrived = int(np.count_nonzero(heard))
+        if (live := circuit.panel.outage.live) is not None and kind.service is Service.REAL_TIME:
+            heard = heard & live
+        arrived = len(heard) if heard is circuit.everyone else int(np.count_nonzero(heard))
         self._count(kind, len(heard), size, arrived)
         circuit.traffic[0] += len(heard)
         circuit.traffic[1] += len(heard) * size

@@ -8,6 +8,7 @@ from gridflock.agents.billing import Bills
 from gridflock.agents.device import Device
 from gridflock.agents.meter_errors import MeterErrors
 from gridflock.agents.protocol import Mains
+from gridflock.agents.supply import Outage
 from gridflock.engine.arrays import FloatArray, IntArray
 from gridflock.engine.clock import Moment
 from gridflock.engine.streams import Stream
@@ -26,10 +27,14 @@ class Panel:
         bills: Bills | None,
         errors: MeterErrors,
         stream: Stream,
+        outage: Outage,
+        households: int,
     ) -> None:
         self._fleet, self._devices, self._board, self._tariff, self._bills = fleet, devices, board, tariff, bills
         self.figures: dict[str, float] = {}  # the meter empties both
         self.rewards_eur: dict[str, float] = {}
+        self.outage = outage  # counts the load that is lost
+        self.households = households  # of the whole run
         self._errors, self._stream = errors, stream
         self.largest_error_hz = errors.largest_hz  # between `measured_hz` and `mains.deviation_hz`
         self.exact = not self.largest_error_hz  # every meter reads `mains.deviation_hz`, which may still be late

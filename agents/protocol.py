@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
-from gridflock.engine.arrays import FloatArray, IntArray
+from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.engine.messages import HEADER_BYTES, Message, Service, add_up, is_whole, size_bytes
 
 Merge = Callable[[Sequence[Any]], Any]
@@ -58,6 +58,20 @@ class BusLoad(Physical):
     first_bus: int
     milliwatts: IntArray
     millivars: IntArray
+
+
+@dataclass(frozen=True)
+class Blackout(Physical):
+    """From now on, these of an area's load buses are on open feeders."""
+
+    dead: BoolArray
+
+
+@dataclass(frozen=True)
+class LostInfeed(Physical):
+    """What the network's own generators on open feeders would feed in during this tick."""
+
+    milliwatts: int
 
 
 @dataclass(frozen=True)
@@ -210,6 +224,13 @@ class FromMeters(Message):
 @dataclass(frozen=True)
 class Report(FromMeters):
     """From a strategy's local halves to its central half, in real time. `about` is when it was measured."""
+
+
+class Sheddable(NamedTuple):
+    """The content of a report by appliances with under-frequency relays. Feeder relays are adapted to it."""
+
+    milliwatts: int  # what they draw
+    off: int  # how many have tripped
 
 
 class Forecast(NamedTuple):

@@ -107,7 +107,12 @@ class SubstationControl:
 class CentralControl:
     """Runs in the VPP. All power is in kW of the simulated fleet."""
 
-    desk: Desk  # set after `__init__`
+    # The VPP sets these after `__init__`.
+    desk: Desk
+    fleet: "Fleet"
+    peers: list[Any]  # the central halves of all its fleets under this strategy, this one among them
+    planning: tuple[int, int]  # before `schedule` and `capacity`: their day's first period, and how many it has
+    deviation_hz: float  # before `command`: what it measures of the frequency
 
     def __init__(self, parameters: Any, size: int, calendar: Calendar) -> None:
         self.parameters = parameters
@@ -169,3 +174,4 @@ class Fleet:
     reserve_kw: float | None = None  # fixed by the scenario
     product: Product | None = None
     aggregator: str = "aggregator"
+    lost_load_eur_kwh: float = 0.0

@@ -6,7 +6,7 @@ FCR-D comes on top of theirs. The markets are parts of this agent, in operators/
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -35,7 +35,7 @@ from gridflock.grid.frequency import (
 from gridflock.markets.calendar import Calendar
 from gridflock.markets.delivery import Judge, Verdict
 from gridflock.markets.gates import OPENING_TICKS, RESULTS, Agenda
-from gridflock.markets.products import AFRR, FCR, FCR_N, Commitment, Product, Products
+from gridflock.markets.products import AFRR, FCR, FCR_N, Commitment, Product, Products, Ramp
 from gridflock.markets.rules import MarketRules
 from gridflock.markets.sharing import SharingTerms
 
@@ -57,7 +57,7 @@ _PRIMARY_MW, _SECONDARY_MW = float(PRIMARY_MW[0]), float(SECONDARY_MW[0])
 
 
 class Tso(Agent):
-    """`fleets` are in the order of a `Draw`."""
+    """`fleets` are in the order of a `Draw`. `test_orders_kw`, by fleet, replace the balancing market's orders."""
 
     def __init__(
         self,
@@ -76,12 +76,13 @@ class Tso(Agent):
         foresight: bool,
         recorded_deviation_hz: Series | None,
         recorded_regulation: Series | None,
+        test_orders_kw: Mapping[str, Series] | None,
     ) -> None:
         super().__init__(model, address)
         self.wake_ms = ALWAYS
         self.events, self.calendar, self._foresight = events, calendar, foresight
         self.recorded_deviation_hz, self.recorded_regulation = recorded_deviation_hz, recorded_regulation
-        self._mw_per_kw = represents / 1000
+        self._mw_per_kw, self._test_orders_kw = represents / 1000, test_orders_kw
         self._books = books = Books(self, rules, calendar, prices, tuple(fleet for fleet in fleets if fleet.size))
         self._products = [fleet.product for fleet in fleets]
         self._fleets = {f.name: Commitment(calendar, f.product and products.terms(f.product)) for f in fleets}
@@ -115,9 +116,17 @@ class Tso(Agent):
         self.send("mains", say.Mains(self._state.deviation_1_hz))
         books = self._books
         books.publish(say.Regulation(self._signal))
-        if books.trading:
+        if self._test_orders_kw is not None:
+            self._order_for_test(now, self._test_orders_kw)
+        elif books.trading:
             for activation in self._balancing.activate(now):
                 books.tell(books.fleets[activation.fleet].aggregator, activation)
+
+    def _order_for_test(self, now: Moment, orders_kw: Mapping[str, Series]) -> None:
+        for fleet, series in orders_kw.items():
+            if (mw := series.at(now.time_ms) * self._mw_per_kw) != self._fleets[fleet].order.last:
+                self._fleets[fleet].order = ramp = Ramp(now.time_ms, 1, mw, mw)
+                self._books.tell(self._books.fleets[fleet].aggregator, say.Activation(fleet, *ramp))
 
     def _open(self) -> None:
         self._exchange.open(self._foresight)
@@ -136,7 +145,7 @@ class Tso(Agent):
 
     def up(self, now: Moment, mail: Sequence[Message]) -> None:
         draws = [message for message in mail if isinstance(message, say.Draw)]
-        orders, used = [], []
+        orders, used, lost_milliwatts = [], [], 0
         for message in mail if len(draws) < len(mail) else ():
             if isinstance(message, say.Declaration):
                 self._fleets[message.fleet].declare(message.period, message.baseline_mw)
@@ -148,8 +157,10 @@ class Tso(Agent):
                 self._balancing.take(now.time_ms, message)
             elif isinstance(message, say.Consumption):
                 used.append(message)
+            elif isinstance(message, say.LostInfeed):
+                lost_milliwatts += message.milliwatts
         if draws:
-            self._advance(now, say.Draw.total(draws))
+            self._advance(now, say.Draw.total(draws), lost_milliwatts / 1e6)
         if orders:
             self._exchange.take(now.time_ms, orders)
         if used:
@@ -166,7 +177,7 @@ class Tso(Agent):
                 self.record("delivery", self.calendar.start_ms(period), name, product.value, held_mw, *verdict[:2])
         return reserves
 
-    def _advance(self, now: Moment, draw: say.Draw) -> None:
+    def _advance(self, now: Moment, draw: say.Draw, lost_infeed_kw: float) -> None:
         before, mw_per_kw = self._state, self._mw_per_kw
         fleet_columns: list[float] = []
         unscheduled_mw = primary_mw = secondary_mw = ordered_mw = 0.0
@@ -191,7 +202,7 @@ class Tso(Agent):
                 ordered / mw_per_kw,
             )
 
-        deficits_mw = [0.0, 0.0]
+        deficits_mw = [lost_infeed_kw * mw_per_kw, 0.0]
         for event in self.events:
             deficits_mw[event.area - 1] += event.deficit_mw(now.elapsed_ms / 1000)
         generators_mw = self._balancing.generators.at(now.time_ms + now.step_ms / 2)

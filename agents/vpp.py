@@ -43,7 +43,7 @@ class _Unit:
     def __init__(self, fleet: Fleet, desk: Desk, calendar: Calendar) -> None:
         self.fleet, self.desk = fleet, desk
         self.central = fleet.strategy.Central(fleet.strategy_parameters, fleet.size, calendar)
-        self.central.desk = desk
+        self.central.desk, self.central.fleet = desk, fleet
         self.commands = type(self.central).command is not CentralControl.command
         self.feedback: Feedback | None = None
         self.instructed_kw: float | None = None
@@ -79,6 +79,10 @@ class Vpp(Agent):
                 stream = model.stream.of("fleet").of(fleet.name).of("central")
                 outlook.desks[fleet.name] = desk = Desk(fleet.name, terms, outlook, stream)
                 self._units[fleet.name] = _Unit(fleet, desk, calendar)
+        peers: dict[type, list[CentralControl]] = {}
+        for unit in self._units.values():
+            unit.central.peers = peers.setdefault(unit.fleet.strategy, [])
+            unit.central.peers.append(unit.central)
         self._merges = {fleet.name: fleet.strategy.merge for fleet in fleets}
         self._commanding = [unit for unit in self._units.values() if unit.commands]
         self._state = NORMAL
@@ -107,7 +111,7 @@ class Vpp(Agent):
             self._instruct(now, period)
         restoring = False
         for unit in self._commanding:
-            desk = unit.desk
+            desk, unit.central.deviation_hz = unit.desk, mains.deviation_hz
             demand = desk.commitment.demand(now.time_ms, now.step_ms, mains.deviation_hz, self._signal)
             restoring |= demand.ordered != 0
             content = unit.central.command(now, demand, unit.feedback)
@@ -201,6 +205,7 @@ class Vpp(Agent):
         reserves = []
         for plan in plans:
             unit = self._units[plan.fleet]
+            unit.central.planning = periods.start, len(periods)
             if asked.ordering:
                 unit.central.schedule(day, plan.content.description)
             baseline_kw = unit.desk.fix_baseline(periods.start, len(periods))

@@ -52,10 +52,10 @@ def _blocks(bus_starts: IntArray, population: int, block_size: int) -> Iterator[
 
 
 def _substations(setting: Setting) -> Iterator[tuple[Area | None, int, IntArray]]:
-    """Each grid agent's area and copy, and the first household on each of its load buses."""
+    """Each grid agent's area and copy, and the first household on each of its load buses, or else feeders."""
     tables, areas = setting.scenario.tables, setting.areas
     if tables.network is None:
-        yield None, 0, np.array([0, tables.households.count])
+        yield None, 0, apportion(tables.households.count, np.ones(tables.relays.feeders if tables.relays else 1))
         return
     weights = np.concatenate([area.load_weights for area in areas])
     edges = np.cumsum([0, *(len(area.load_buses) for area in areas)])
@@ -84,6 +84,9 @@ def _centre(setting: Setting) -> Iterator[tuple[str, int, Builder]]:
     tables, fleets = setting.scenario.tables, setting.scenario.fleets
     shared: dict[str, Any] = {"rules": tables.markets, "calendar": setting.calendar}
     technical: dict[str, Any] = shared | {"products": tables.products, "represents": tables.households.represents}
+    orders_kw = None
+    if signal := tables.signal:
+        orders_kw = {} if signal.fleet is None else {signal.fleet: signal.series(setting.calendar.clock)}
     tso = partial(
         Tso,
         settings=tables.frequency,
@@ -94,6 +97,7 @@ def _centre(setting: Setting) -> Iterator[tuple[str, int, Builder]]:
         foresight=tables.forecasts.perfect_foresight,
         recorded_deviation_hz=setting.deviation_hz,
         recorded_regulation=setting.regulation,
+        test_orders_kw=orders_kw,
         **technical,
     )
     yield TSO, 0, tso
@@ -143,7 +147,8 @@ def assemble(setting: Setting) -> Assembly:
     channels, blocks = [], {}
     for number, (area, copy, bus_starts) in enumerate(_substations(setting)):
         agent = f"grid agent {number:06}"
-        builders[agent], tiers[agent] = partial(relay, area=area, copy=copy), 3
+        relays = setting.relay_plans[number] if setting.relay_plans else None
+        builders[agent], tiers[agent] = partial(relay, area=area, copy=copy, relays=relays), 3
         sizes = blocks[agent] = dict[str, int]()
         for part, block in enumerate(_blocks(bus_starts, tables.households.count, tables.households.block_size)):
             address = f"meters {number:06}.{part:05}"

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from gridflock.experiments.results import Results
 from gridflock.grid.frequency import RATING_MW
+from gridflock.markets.products import LOAD_SHEDDING
 
 _FAILED_PERCENT = 30
 _MOST_LOGGED = 5
@@ -22,18 +23,45 @@ def _network(metrics: Mapping[str, float]) -> Iterator[str]:
 
 
 def _system(results: Results, metrics: Mapping[str, float]) -> Iterator[str]:
-    if results.scenario["frequency"]["model"] == "none" or "frequency" in results.scenario["inputs"]:
+    scenario = results.scenario
+    replayed = "frequency" in scenario["inputs"] or scenario.get("signal", {}).get("kind") == "frequency"
+    if scenario["frequency"]["model"] == "none" or replayed:
         return
     lowest, highest = min(metrics["frequency_1_min_hz"], metrics["frequency_2_min_hz"]), metrics["frequency_1_max_hz"]
-    if lowest < 49 or highest > 51:
-        yield f"frequency reaches from {lowest:.2f} to {highest:.2f} Hz; protection, which is not modelled, would act"
+    if lowest < 47.5 or highest > 51:
+        yield (
+            f"frequency reaches from {lowest:.2f} to {highest:.2f} Hz; "
+            "the generators' protection, which is not modelled, would act"
+        )
+    elif metrics["frequency_2_min_hz"] < 49:
+        yield f"area 2 falls to {metrics['frequency_2_min_hz']:.2f} Hz; its relays, which are not modelled, would act"
+    if metrics["frequency_1_min_hz"] < 49 and "relays" not in scenario:
+        yield f"frequency falls to {metrics['frequency_1_min_hz']:.2f} Hz, where feeders would open; [relays] adds that"
     if (peak_mw := metrics["peak_load_kw"] * results.scenario["households"]["represents"] / 1000) > RATING_MW[0]:
         yield f"the households stand for up to {peak_mw:,.0f} MW, more than all of area 1 ({RATING_MW[0]:,.0f} MW)"
 
 
+def _outages(results: Results, metrics: Mapping[str, float]) -> Iterator[str]:
+    load_kwh, eur, generation_kwh = (
+        sum(value for name, value in metrics.items() if name.endswith(f".lost_{figure}"))
+        for figure in ("load_kwh", "load_eur", "generation_kwh")
+    )
+    if (opened := bool((results.log.kind == "relay").any())) or load_kwh:
+        yield (
+            f"{'relays open feeders' if opened else 'appliances shed load'}: the households lose {load_kwh:,.1f} kWh, "
+            f"worth {eur:,.0f} EUR" + f", and {generation_kwh:,.1f} kWh of their generation" * bool(generation_kwh)
+        )
+
+
 def _fleets(results: Results, metrics: Mapping[str, float]) -> Iterator[str]:
+    shedding = set(results.delivery.fleet[results.delivery["product"] == LOAD_SHEDDING.value])
     for name in results.summary["fleets"]:
-        for key, promise in (("reserve", "its reserve"), ("balancing", "the balancing power ordered")):
+        promises = {"reserve": "its reserve", "balancing": "the balancing power ordered"}
+        if name in shedding:  # it may shed sooner, more and for longer than it has sold
+            del promises["reserve"]
+            if (missing := metrics.get(f"{name}.shortfall_percent", 0)) > _FAILED_PERCENT:
+                yield f"fleet {name} fails to shed {missing:,.0f} % of what it has sold"
+        for key, promise in promises.items():
             if (error := metrics.get(f"{name}.{key}_error_percent", 0)) > _FAILED_PERCENT:
                 yield f"fleet {name} misses its target by {error:,.0f} % of {promise}"
         if count := metrics.get(f"{name}.failed_solve_count"):
@@ -49,4 +77,10 @@ def cautions(results: Results, metrics: Mapping[str, float]) -> list[str]:
         logged[_MOST_LOGGED:] = [f"{len(logged) - _MOST_LOGGED} more warnings are in log.parquet"]
     if results.scenario["forecasts"]["perfect_foresight"]:
         logged.insert(0, "the agents have perfect foresight, which no real ones have: these results are a bound")
-    return [*_network(metrics), *_system(results, metrics), *_fleets(results, metrics), *logged]
+    return [
+        *_network(metrics),
+        *_system(results, metrics),
+        *_outages(results, metrics),
+        *_fleets(results, metrics),
+        *logged,
+    ]

@@ -15,7 +15,7 @@ from gridflock.engine.parameters import Parameters, epoch_ms, format_duration, t
 from gridflock.experiments.commerce import product_of, supplier_of
 from gridflock.experiments.tables import LEVELS, FleetTable, Tables
 from gridflock.experiments.validation import Findings, shown, validate
-from gridflock.markets.products import AFRR
+from gridflock.markets.products import FCR, FCR_D, FCR_N
 from gridflock.markets.rules import MarketRules
 
 BASE_LOAD = "base_load"  # the fleet that every household belongs to
@@ -84,6 +84,20 @@ def check_sample(tables: Tables, findings: Findings) -> None:
         findings.add("output.sample", f"there is no household {beyond[0]}; the {count:,} of them are numbered from 0")
 
 
+def check_signal(tables: Tables, fleets: tuple[Fleet, ...], findings: Findings) -> None:
+    """A test signal must be the only source of its kind, and its fleet must exist."""
+    if (signal := tables.signal) is None:
+        return
+    rivals: dict[str, dict[str, object]] = {"frequency": {"inputs.frequency": tables.inputs.frequency}, "balancing": {}}
+    rivals["regulation"] = {"inputs.regulation": tables.inputs.regulation, "regulation": tables.regulation}
+    for key, rival in rivals[signal.kind].items():
+        if rival is not None:
+            findings.add("signal", f"this table and {key} both give the {signal.kind} signal; leave one out")
+    names = [fleet.name for fleet in fleets if fleet.size]
+    if signal.fleet is not None and signal.fleet not in names and findings.sound("fleets"):
+        findings.add("signal.fleet", f"no fleet {shown(signal.fleet)} has devices; {suggest(signal.fleet, names)}")
+
+
 def links_of(tables: Tables, findings: Findings) -> dict[str, Link]:
     """Each level's link, with its latency in whole steps."""
     links, step = {}, tables.time.step
@@ -104,7 +118,7 @@ def fleets_of(tables: Tables, findings: Findings) -> tuple[Fleet, ...]:
     """The scenario's fleets by name, after the base load."""
     households = tables.households
     fleets = [_fleet(name, table, tables, findings) for name, table in sorted(tables.fleets.items())]
-    if tables.time.step > _LONGEST_FCR_STEP and any(fleet and fleet.product not in (None, AFRR) for fleet in fleets):
+    if tables.time.step > _LONGEST_FCR_STEP and any(fleet and fleet.product in (FCR, FCR_N, FCR_D) for fleet in fleets):
         findings.notices.append(
             "FCR acts within seconds, and steps this long hide what it answers: its figures mean little in this run"
         )
@@ -120,6 +134,7 @@ def fleets_of(tables: Tables, findings: Findings) -> tuple[Fleet, ...]:
                 Thermostat,
                 Parameters(),
                 aggregator=supplier_of(tables),
+                lost_load_eur_kwh=households.lost_load_eur_kwh,
             ),
         )
     return tuple(fleet for fleet in fleets if fleet is not None)
@@ -155,7 +170,9 @@ def _fleet(name: str, table: FleetTable, tables: Tables, findings: Findings) -> 
         return None
     size, product = round(table.share * tables.households.count), product_of(key, table, strategy, tables, findings)
     options_and_terms = device_options, strategy, strategy_options, table.reserve_kw, product
-    fleet = Fleet(name, size, device, *options_and_terms, table.aggregator or supplier_of(tables))
+    fleet = Fleet(
+        name, size, device, *options_and_terms, table.aggregator or supplier_of(tables), table.lost_load_eur_kwh
+    )
     if findings.sound(key, "time.step", "markets.period"):
         period = (tables.markets or MarketRules()).period
         for problem in strategy.problems(fleet, to_ms(tables.time.step), to_ms(period)):

@@ -34,7 +34,16 @@ def network_at(results: "Results", at: str | datetime | timedelta, copy: int) ->
     rows = results.table("buses", filters=[("time", "=", moment), ("copy", "=", copy)])
     net = load_network(str(results.folder / NETWORK))
     states = [
-        AreaState(area, epoch_ms(moment), row.p_kw, row.q_kvar, row.vm_pu, row.va_degree, row.loading_percent)
+        AreaState(
+            area,
+            epoch_ms(moment),
+            row.p_kw,
+            row.q_kvar,
+            row.vm_pu,
+            row.va_degree,
+            row.loading_percent,
+            [int(line) for line in getattr(row, "open_lines", ())],
+        )
         for area, row in zip(split_areas(net), rows.itertuples(), strict=True)
     ]
     snapshot = snapshot_network(net, states)

@@ -30,7 +30,7 @@ _TYPES = {
 }
 _COLUMNS = {
     "network": "grid_agent:s copy:i vm_min_pu vm_max_pu loading_max_percent losses_kw import_kw converged:b",
-    "buses": "grid_agent:s copy:i p_kw:l q_kvar:l vm_pu:l va_degree:l loading_percent:l",
+    "buses": "grid_agent:s copy:i p_kw:l q_kvar:l vm_pu:l va_degree:l loading_percent:l open_lines:l",
     "comfort": "fleet:s devices:i switchings:i breaches:i charge temperature_c capacity_kwh stored_kwh up_kw down_kw",
     "devices": "household:i fleet:s power_w temperature_c",
     "figures": "fleet:s name:s value",

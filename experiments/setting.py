@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridflock.agents.operators.books import GivenPrices
+from gridflock.agents.protection import RelayPlan
 from gridflock.agents.surroundings import Surroundings
 from gridflock.engine.clock import DAY_MS, MINUTE_MS, to_datetime
 from gridflock.engine.errors import InputError
@@ -18,10 +19,12 @@ from gridflock.engine.streams import Stream
 from gridflock.experiments import synthetic
 from gridflock.experiments.consistency import clock_of
 from gridflock.experiments.profiles import profile_series
+from gridflock.experiments.relay_plan import plan_relays
 from gridflock.experiments.scenario import Scenario, Source, examine
 from gridflock.experiments.tables import Tables
 from gridflock.experiments.validation import Findings
 from gridflock.grid.areas import Area, split_areas
+from gridflock.grid.frequency import NOMINAL_HZ
 from gridflock.grid.network import load_network
 from gridflock.markets.calendar import Calendar
 from gridflock.markets.products import Product
@@ -45,6 +48,7 @@ class Setting:
     areas: tuple[Area, ...]
     files: Mapping[str, Mapping[str, str]]  # key in the scenario: the file's path and hash
     notices: tuple[str, ...]
+    relay_plans: tuple[RelayPlan, ...]  # one for each grid agent, or none
 
 
 def _read_inputs(tables: Tables, calendar: Calendar, findings: Findings) -> dict[str, "Loaded"]:
@@ -87,7 +91,8 @@ def _remark_on_inputs(tables: Tables, period_ms: int, loaded: Mapping[str, "Load
     if tables.markets is None:
         unused = [key for key in prices if key != "day_ahead_price"]
         findings.notices += [f"inputs.{key} has no effect without a [markets] table" for key in unused]
-    if tables.events and ("frequency" in loaded or tables.frequency.model == "none"):
+    replayed = "frequency" in loaded or (tables.signal is not None and tables.signal.kind == "frequency")
+    if tables.events and (replayed or tables.frequency.model == "none"):
         findings.notices.append("events do not move the frequency, which is replayed or not modelled")
 
 
@@ -140,8 +145,11 @@ def prepare(source: Source, overrides: Mapping[str, Any] | None = None) -> Setti
     files |= {key: (getattr(tables.inputs, key).path, one.sha256) for key, one in loaded.items()}
 
     def series(key: str, name: str) -> Series | None:
+        if tables.signal and tables.signal.kind == key:
+            return tables.signal.series(calendar.clock, NOMINAL_HZ * (key == "frequency"))
         return loaded[key].series.get(name) if key in loaded else None
 
+    relay_plans = plan_relays(tables, areas, findings)
     stream = Stream(tables.seed).of("synthetic")
     temperature_c, irradiance_w_m2 = synthetic.weather(calendar, stream)
     surroundings = Surroundings(
@@ -164,4 +172,5 @@ def prepare(source: Source, overrides: Mapping[str, Any] | None = None) -> Setti
         tuple(areas),
         {key: {"path": path, "sha256": sha256} for key, (path, sha256) in files.items()},
         tuple(findings.notices),
+        relay_plans,
     )

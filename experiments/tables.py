@@ -11,7 +11,9 @@ from gridflock.agents.vpp import VppSettings
 from gridflock.engine.parameters import Duration, Instant, Parameters, Period, Zone, parameter
 from gridflock.experiments.inputs.spec import Inputs
 from gridflock.experiments.profiles import Profile
+from gridflock.experiments.signals import Signal
 from gridflock.grid.frequency import Event, FrequencySettings
+from gridflock.grid.relays import RelaySettings
 from gridflock.markets.products import Products
 from gridflock.markets.rules import MarketRules, ProductName
 from gridflock.markets.sharing import SharingTerms
@@ -52,6 +54,9 @@ class Households(Parameters):
     base_load_kw: float | None = parameter(
         None, "Mean uncontrolled load of one; left out, 0.45 or that of `inputs.base_load`", unit="kW", low=0, high=1000
     )
+    lost_load_eur_kwh: float = parameter(
+        15.0, "Value of base load that is lost on an open feeder", unit="EUR/kWh", low=0, high=1e6
+    )
     aggregator: str | None = parameter(
         None, "Supplies the base load, and has every fleet that names no other; left out, the first in [aggregators]"
     )
@@ -78,6 +83,13 @@ class FleetTable(Parameters):
         None, "The reserve that it sells; left out, the first of its strategy's that the markets buy"
     )
     aggregator: str | None = parameter(None, "Controls it, buys its energy and sells its flexibility")
+    lost_load_eur_kwh: float = parameter(
+        0.0,
+        "Value of its load that is shed or cut off; the cheapest fleet sheds first",
+        unit="EUR/kWh",
+        low=0,
+        high=1e6,
+    )
 
 
 class LinkLevel(Parameters):
@@ -121,7 +133,9 @@ class Tables(Parameters):
     fleets: dict[str, FleetTable] = parameter({}, "")
     meters: MeterErrors = parameter({}, "")
     frequency: FrequencySettings = parameter({}, "")
+    relays: RelaySettings | None = parameter(None, "")
     regulation: Profile | None = parameter(None, "")
+    signal: Signal | None = parameter(None, "")
     events: list[Event] = parameter([], "")
     products: Products = parameter({}, "")
     markets: MarketRules | None = parameter(None, "")

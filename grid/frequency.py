@@ -42,7 +42,9 @@ _STATES = 9
 class FrequencySettings(Parameters):
     """The power system that the households belong to. They are in area 1."""
 
-    model: Literal["two-area", "none"] = parameter("two-area", 'With "none" the frequency stays at 50 Hz')
+    model: Literal["two-area", "island", "none"] = parameter(
+        "two-area", 'With "island" the tie line is open; with "none" the frequency stays at 50 Hz'
+    )
     inertia_s: float = parameter(6.0, "Inertia constant of both areas", unit="s", low=1, high=30)
     secondary_control: bool = parameter(True, "Whether both areas restore frequency and tie flow")
     noise_mw: float = parameter(
@@ -182,7 +184,8 @@ class TwoAreaSystem:
         self.settings = settings
         self._substeps = -(-step_ms // _LONGEST_SUBSTEP_MS)
         self._substep_s = step_ms / 1000 / self._substeps
-        self._matrix = discretise(settings.inertia_s, settings.tie_mw_rad, self._substep_s)
+        tie_mw_rad = 0.0 if settings.model == "island" else settings.tie_mw_rad
+        self._matrix = discretise(settings.inertia_s, tie_mw_rad, self._substep_s)
         self._state = np.zeros(_STATES)
         self._integral = np.zeros(2)
         # The random load is an Ornstein-Uhlenbeck process, sampled exactly.

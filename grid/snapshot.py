@@ -32,13 +32,15 @@ class AreaState:
     vm_pu: FloatArray  # per area.buses
     va_degree: FloatArray
     loading_percent: FloatArray  # area.lines, then area.trafos, then area.trafos3w
+    open_lines: Sequence[int] = ()  # at the heads of feeders that relays have opened
 
 
 @quiet()
 def snapshot_network(net: pandapowerNet, states: Sequence[AreaState]) -> pandapowerNet:
     """A copy of the network with the households as its only loads, and with the states' results.
 
-    Results that a state does not hold are NaN, as are those of areas without a state.
+    Results that a state does not hold are NaN, as are those of areas without a state. The first line of an open feeder
+    is out of service.
     """
     from pandapower import create_loads
     from pandapower.results import init_results, reset_results
@@ -57,6 +59,7 @@ def snapshot_network(net: pandapowerNet, states: Sequence[AreaState]) -> pandapo
         if len(buses := state.area.load_buses):
             p_mw, q_mvar = (np.asarray(values, dtype=np.float64) / 1000 for values in (state.p_kw, state.q_kvar))
             create_loads(net, buses, p_mw, q_mvar, name=[f"households at bus {bus}" for bus in buses])
+        net.line.loc[list(state.open_lines), "in_service"] = False
         if profiles := state.area.profiles:
             factors = profiles.factors_at(state.time_ms)
             for table in set(profiles.tables):
@@ -74,5 +77,5 @@ def snapshot_network(net: pandapowerNet, states: Sequence[AreaState]) -> pandapo
         loadings = np.split(state.loading_percent, np.cumsum([len(area.lines), len(area.trafos)]))
         for (table, indices), loading in zip(rated.items(), loadings, strict=True):
             net[table].loc[indices, "loading_percent"] = loading
-    net.converged = bool(states) and all(np.isfinite(state.vm_pu).all() for state in states)
+    net.converged = bool(states) and all(np.isfinite(state.vm_pu).any() for state in states)
     return net

@@ -8,7 +8,7 @@ from pydantic import model_validator
 
 from gridflock.engine.arrays import FloatArray
 from gridflock.engine.clock import MINUTE_MS
-from gridflock.engine.parameters import Parameters, parameter, tables_with_defaults
+from gridflock.engine.parameters import Parameters, Period, parameter, tables_with_defaults
 from gridflock.engine.series import Series
 from gridflock.markets.calendar import Calendar
 
@@ -20,6 +20,7 @@ class Product(Enum):
     FCR_N = "fcr-n"
     FCR_D = "fcr-d"
     AFRR = "afrr"  # follows the TSO's signal; its energy is paid for
+    LOAD_SHEDDING = "load-shedding"  # all at once, at one frequency; its energy stays in the imbalance
 
     @property
     def key(self) -> str:
@@ -28,13 +29,35 @@ class Product(Enum):
 
 
 FCR, FCR_N, FCR_D, AFRR = Product.FCR, Product.FCR_N, Product.FCR_D, Product.AFRR
+LOAD_SHEDDING = Product.LOAD_SHEDDING
 
 
-class Terms(Parameters):
+class Requirements(Parameters):
+    """What `gridflock prequalify` asks of a provider. Times count from a step to full activation."""
+
+    symmetric: bool = parameter(True, "Whether it is called on both ways; if not, only for less consumption")
+    start_within: Period | None = parameter(None, "By when more than the tolerance must be delivered")
+    half_within: Period | None = parameter(None, "By when half of the capacity must be delivered")
+    full_within: Period = parameter("30s", "By when all of it must be, less the tolerance")
+    endurance: Period = parameter("15min", "For how long from then on it must be held; assumed")
+    tolerance: float = parameter(0.1, "Share of the capacity that may be missing; assumed", low=0, high=0.49)
+    excess: float | None = parameter(
+        None, "Share of the capacity that may be delivered beyond what is asked; assumed, and if left out any", low=0
+    )
+    ramp: Period = parameter("5min", "How long the ramp test takes from no activation to full; assumed")
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        times = [time for time in (self.start_within, self.half_within, self.full_within) if time is not None]
+        if times != sorted(times):
+            raise ValueError("start_within must not be longer than half_within, nor either longer than full_within")
+        return self
+
+
+class Terms(Requirements):
     """What a reserve product asks of its provider."""
 
     need_mw: float = parameter(400.0, "How much of it the TSO buys", unit="MW", low=0.001, high=1e6)
-    symmetric: bool = parameter(True, "Whether it is called on both ways; if not, only for less consumption")
 
     def activation(self, deviation_hz: float, regulation: float) -> float:
         """The share of the capacity that is asked for, from -1 to 1."""
@@ -59,17 +82,30 @@ class DroopTerms(Terms):
 
 
 class Products(Parameters):
-    """The reserve products. The needs for FCR and aFRR are area 1's reserves; the other two are assumed."""
+    """The reserve products. The needs for FCR and aFRR are area 1's reserves; the rest and FCR's times are assumed."""
 
-    fcr: DroopTerms = parameter({"need_mw": 71.0}, "Frequency containment reserve, as in Continental Europe")
+    fcr: DroopTerms = parameter(
+        {"need_mw": 71.0, "half_within": "15s", "excess": 0.2},
+        "Frequency containment reserve, as in Continental Europe",
+    )
     fcr_n: DroopTerms = parameter(
-        {"need_mw": 71.0, "deadband_hz": 0.05, "full_hz": 0.1}, "Nordic containment reserve for normal operation"
+        {"need_mw": 71.0, "deadband_hz": 0.05, "full_hz": 0.1, "full_within": "3min", "excess": 0.2},
+        "Nordic containment reserve for normal operation",
     )
     fcr_d: DroopTerms = parameter(
-        {"need_mw": 142.0, "deadband_hz": 0.1, "full_hz": 0.5, "symmetric": False},
+        {"need_mw": 142.0, "deadband_hz": 0.1, "full_hz": 0.5, "symmetric": False, "half_within": "5s", "excess": 0.2},
         "Nordic containment reserve for disturbances",
     )
-    afrr: Terms = parameter({}, "Automatic frequency restoration reserve")
+    afrr: Terms = parameter(
+        {"start_within": "30s", "full_within": "2min", "excess": 0.2}, "Automatic frequency restoration reserve"
+    )
+    load_shedding: DroopTerms = parameter(
+        {"need_mw": 142.0, "deadband_hz": 0.499, "full_hz": 0.5, "symmetric": False, "full_within": "1s"},
+        "Load that goes at once, at or below 49.5 Hz",
+    )
+    mfrr: Requirements = parameter(
+        {"symmetric": False, "full_within": "15min", "excess": 0.2}, "Manual reserve, which the balancing market buys"
+    )
 
     with_defaults = tables_with_defaults()
 

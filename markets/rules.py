@@ -11,13 +11,13 @@ from pydantic import model_validator
 from gridflock.engine.parameters import Duration, Parameters, Period, laid_over, parameter, tables_with_defaults
 from gridflock.markets.products import Product
 
-ProductName = Literal["fcr", "fcr-n", "fcr-d", "afrr"]
+ProductName = Literal["fcr", "fcr-n", "fcr-d", "afrr", "load-shedding"]
 _Pricing = Literal["marginal", "pay-as-bid"]
 _Clearing = Literal["auction", "recorded"]
 
 PRESETS: dict[str, dict[str, Any]] = {
     "nordic": {
-        "products": ["fcr-n", "fcr-d", "afrr"],
+        "products": ["fcr-n", "fcr-d", "afrr", "load-shedding"],
         "day_ahead": {"minimum_mw": 0.1},
         "intraday": {"minimum_mw": 0.1},
     },
@@ -134,7 +134,9 @@ class MarketRules(Parameters):
 
     preset: Literal["nordic", "continental"] | None = parameter(None, "Other defaults for the keys of these tables")
     period: Period = parameter("1h", "Length of a delivery and settlement period; must divide an hour")
-    products: list[ProductName] = parameter(["fcr", "fcr-n", "fcr-d", "afrr"], "The reserve products that are bought")
+    products: list[ProductName] = parameter(
+        ["fcr", "fcr-n", "fcr-d", "afrr", "load-shedding"], "The reserve products that are bought"
+    )
     imbalance: Literal["two-price", "one-price"] = parameter("two-price", "How an imbalance is priced")
     day_ahead: DayAheadRules = parameter({}, "")
     intraday: IntradayRules = parameter({}, "")
@@ -142,6 +144,7 @@ class MarketRules(Parameters):
     fcr_n: CapacityRules = parameter({"minimum_mw": 0.1}, "")
     fcr_d: CapacityRules = parameter({}, "")
     afrr: CapacityRules = parameter({"minimum_mw": 5.0}, "")
+    load_shedding: CapacityRules = parameter({"minimum_mw": 10.0}, "")
     delivery: DeliveryRules = parameter({}, "")
     balancing: BalancingRules = parameter({}, "")
 
