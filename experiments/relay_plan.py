@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gridflock.agents.protection import RelayPlan
+from gridflock.engine.arrays import FloatArray
 from gridflock.engine.parameters import format_duration, to_ms
 from gridflock.engine.streams import Stream
 from gridflock.experiments.tables import Tables
@@ -20,6 +21,7 @@ def plan_relays(tables: Tables, areas: Sequence[Area], findings: Findings) -> tu
     """A plan for each grid agent, copy by copy. Without a network, the households are on equal feeders."""
     if (settings := tables.relays) is None:
         return ()
+    weights: list[FloatArray]
     if tables.network is None:
         each, copies = np.arange(settings.feeders), 1
         found, weights = [Feeders(settings.feeders, each[:0], each)], [np.ones(settings.feeders)]

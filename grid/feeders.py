@@ -56,7 +56,7 @@ def breakers(circuit: Circuit, dead: BoolArray) -> IntArray:
 def without(circuit: Circuit, dead: BoolArray) -> Circuit:
     """The circuit with some nodes cut off. They keep their numbers, as slacks that nothing is connected to."""
     branches, nodes = circuit.branches, len(dead)
-    gone, live = dead[branches.nodes].any(axis=1), sparse.diags_array(1.0 * ~dead)
+    gone, live = dead[branches.nodes[:, 0]] | dead[branches.nodes[:, 1]], sparse.diags_array(1.0 * ~dead)
     own = np.zeros(nodes, dtype=complex)
     np.add.at(own, branches.nodes[gone].ravel(), branches.admittance[gone][:, [0, 1], [0, 1]].ravel())
     return replace(

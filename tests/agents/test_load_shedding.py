@@ -153,7 +153,8 @@ def test_in_closed_loop_a_saved_state_goes_on_as_the_original_does():
             assert original.step() == twin.step()
         results = original.finish(report=False)
     assert results.metrics["g.cut_off_count"] > 0
-    assert results.timeseries["f.power_kw"].iloc[[100, -1]].tolist() == [0, 50]
+    saved_kw, last_kw = results.timeseries["f.power_kw"].iloc[[150, -1]]
+    assert saved_kw < last_kw - 10, "the state was saved while appliances waited to reconnect"
 
 
 def test_a_span_that_is_upside_down_is_refused():

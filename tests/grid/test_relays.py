@@ -131,7 +131,8 @@ def test_in_a_run_open_feeders_are_dead_and_lose_their_load_and_generation(star,
     for column in ("lamps.power_kw", "pv.power_kw"):
         assert series[column].to_numpy() == pytest.approx(series[column][0] * np.where(dark, 0.25, 1))
     assert series.disturbance_mw.to_numpy() == pytest.approx(10 * 0.3 * dark)
-    lost_kwh = (series[["lamps.power_kw", "base_load.power_kw", "pv.power_kw"]].iloc[0] - series).sum() * 0.05 / 3600
+    power_kw = series.filter(like=".power_kw")
+    lost_kwh = (power_kw.iloc[0] - power_kw).sum() * 0.05 / 3600
     metrics = results.metrics
     assert metrics["lamps.lost_load_kwh"] == pytest.approx(lost_kwh["lamps.power_kw"])
     assert metrics["base_load.lost_load_eur"] == pytest.approx(15 * lost_kwh["base_load.power_kw"])
