@@ -4,19 +4,21 @@ Less frequency lowers a heater's limits and raises a cooler's. No message is nee
 meters how far to move at full activation. docs/models/frequency-reserves.md has the equations.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from gridflock.agents.devices.on_off import OnOff
+from gridflock.agents.devices.thermostatic import Thermostatic
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
-from gridflock.agents.strategies.planning.limits import Limits
+from gridflock.agents.strategies.planning.limits import Limits, SleepingLimits
 from gridflock.agents.strategies.planning.rebound import Recovery
 from gridflock.agents.strategy import Capacity, CentralControl, Feedback, LocalControl, Strategy
 from gridflock.engine.arrays import BoolArray, FloatArray
 from gridflock.engine.clock import Moment
-from gridflock.engine.parameters import Parameters, Period, Spread, parameter, spread
+from gridflock.engine.parameters import Duration, Parameters, Period, Spread, parameter, spread, to_ms
 from gridflock.markets.calendar import Calendar
 from gridflock.markets.products import FCR, FCR_D, FCR_N, Demand, DroopTerms
 
@@ -37,16 +39,21 @@ class SetpointDroopParameters(Parameters):
     normal_hz: float = parameter(
         0.05, "A disturbance is a deviation beyond this, and beyond the deadband", unit="Hz", low=0.001, high=5
     )
+    calm: Duration = parameter("10s", "How long the frequency must be normal for a disturbance to be over")
 
 
 class Stores(NamedTuple):
     """Sums over devices."""
 
     rating_w: float
-    rating_w_k: float  # over the width of the band
+    band_k_w: float  # the band's width times the rating
     store_j_k: float
-    band_k: float
     reach_k: float  # how far comfort lets the limits move
+
+    @property
+    def band_k(self) -> float:
+        """The mean width of the band."""
+        return self.band_k_w / self.rating_w
 
 
 class Setting(NamedTuple):
@@ -60,7 +67,7 @@ class Setting(NamedTuple):
 
 def reserve_kw_k(stores: Stores, movable_kw: FloatArray, endurance_s: float) -> FloatArray:
     """The reserve that a kelvin of shift gives: what switches at once, or less if its energy would not last."""
-    return np.minimum(movable_kw * stores.rating_w_k / stores.rating_w, stores.store_j_k / 1000 / endurance_s)
+    return np.minimum(movable_kw / stores.band_k, stores.store_j_k / 1000 / endurance_s)
 
 
 class _Local(LocalControl):
@@ -68,14 +75,17 @@ class _Local(LocalControl):
 
     def __init__(self, parameters: SetpointDroopParameters, device: OnOff, calendar: Calendar) -> None:
         super().__init__(parameters, device, calendar)
-        self._limits = Limits(device, _OF_MARGIN * device.parameters.comfort_margin_k)
-        self._recovery = Recovery(self._limits, parameters.recovery_cycles) if parameters.rebound_reduction else None
+        reach_k = _OF_MARGIN * device.parameters.comfort_margin_k
+        self._limits = SleepingLimits(device, reach_k) if isinstance(device, Thermostatic) else Limits(device, reach_k)
+        self._recovery = None
+        if parameters.rebound_reduction:
+            self._recovery = Recovery(self._limits, parameters.recovery_cycles, to_ms(parameters.calm))
         self._setting = Setting(0.0, 0.0, 1.0, True)
 
     def describe(self) -> Stores:
         device = self.device
         band_k = device.high_c - device.low_c
-        sums = device.rating_w, device.rating_w / band_k, device.store_j() / band_k, band_k
+        sums = device.rating_w, device.rating_w * band_k, device.store_j() / band_k
         return Stores._make([*(float(column.sum(dtype=float)) for column in sums), self._limits.reach_k * len(band_k)])
 
     def receive(self, now: Moment, content: Setting, heard: BoolArray) -> None:
@@ -83,11 +93,19 @@ class _Local(LocalControl):
 
     def control(self, now: Moment, mains: Mains) -> None:
         shift_k, deadband_hz, full_hz, symmetric = self._setting
-        deviation_hz = mains.deviation_hz if symmetric else min(mains.deviation_hz, 0.0)
-        if self._recovery is not None:
-            self._recovery.step(now, shift_k > 0 and abs(deviation_hz) > max(deadband_hz, self.parameters.normal_hz))
-        beyond_hz = deviation_hz - min(max(deviation_hz, -deadband_hz), deadband_hz)
-        self._limits.move(shift_k * min(max(beyond_hz / (full_hz - deadband_hz), -1.0), 1.0))
+        normal_hz, gain_k_hz = max(deadband_hz, self.parameters.normal_hz), shift_k / (full_hz - deadband_hz)
+        size_hz = abs(mains.deviation_hz) if symmetric else -mains.deviation_hz
+        if self.panel.exact or not shift_k or size_hz + self.panel.largest_error_hz <= deadband_hz:
+            if self._recovery is not None:
+                self._recovery.step(now, shift_k > 0 and size_hz > normal_hz)
+            size_k = min(gain_k_hz * max(size_hz - deadband_hz, 0.0), shift_k)
+            self._limits.move(math.copysign(size_k, mains.deviation_hz))
+        else:
+            read_hz = self.panel.measured_hz(now, mains)
+            sizes_hz = np.abs(read_hz) if symmetric else -read_hz
+            if self._recovery is not None:
+                self._recovery.step(now, sizes_hz > normal_hz)
+            self._limits.move_each(np.copysign(np.clip(gain_k_hz * (sizes_hz - deadband_hz), 0, shift_k), read_hz))
 
 
 class _Central(CentralControl):
@@ -109,7 +127,7 @@ class _Central(CentralControl):
         self._stores, parameters = description, self.parameters
         movable_kw, reach_k = self._movable_kw(baseline_kw), description.reach_k / self.size
         kw_k = reserve_kw_k(description, movable_kw, parameters.endurance.total_seconds())
-        shift_k = min(description.band_k / self.size / 2, reach_k) if parameters.shift_k is None else parameters.shift_k
+        shift_k = min(description.band_k / 2, reach_k) if parameters.shift_k is None else parameters.shift_k
         return Capacity(np.minimum(kw_k * shift_k, movable_kw), np.minimum(kw_k * reach_k, movable_kw))
 
     def command(self, now: Moment, demand: Demand, feedback: Feedback | None) -> None:
