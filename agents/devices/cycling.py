@@ -108,8 +108,12 @@ def advance(
     found: IntArray,
     shift_c: FloatArray,
     seen_c: FloatArray,
+    lean_k: float = 0.0,
 ) -> tuple[int, int]:
-    """Let thermostats and requests act. Returns how many switched, whom `found` then lists, and the change in mW."""
+    """Let thermostats and requests act. Returns how many switched, whom `found` then lists, and the change in mW.
+
+    Alarms allow for limits that rise by `fastest_drift_k + lean_k` a step, or fall by `fastest_drift_k - lean_k`.
+    """
     _mark_due(index, wake, on, request, flags)
     _mark_shifted(shift_c, seen_c, flags)
     switched = change_mw = 0
@@ -126,7 +130,8 @@ def advance(
         state = charge <= 0 or (charge < 1 and (on[i] if request[i] == 0 else request[i] == ON))
         if state == on[i]:  # it only ever slows down, so at its present speed it would arrive too soon
             distance_k = 0.999 * (1 - charge if state else charge) * (row.high_c - row.low_c)
-            wake[i] = alarm(index, distance_k / (row.leak * abs(row.goal_c - temperature_c) + fastest_drift_k + 1e-12))
+            nearing_k = fastest_drift_k + (lean_k if state == cools else -lean_k)
+            wake[i] = alarm(index, distance_k / (row.leak * abs(row.goal_c - temperature_c) + nearing_k + 1e-12))
             continue
         on[i] = state
         row.base_c, row.base_at = temperature_c, index

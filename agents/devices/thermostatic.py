@@ -21,7 +21,7 @@ def _column(name: str) -> Any:
 
 
 class Thermostatic(OnOff):
-    """A strategy may also steer these through `drift`. Subclasses fill in `rows` and `on`, and then call `start`."""
+    """A strategy may also use `drift`, `nudge` and `unlock`. Subclasses fill in `rows` and `on`, then call `start`."""
 
     rebuilt: ClassVar[tuple[str, ...]] = ("rows", "_flags", "_found")  # the rows are saved as their bytes
 
@@ -46,7 +46,8 @@ class Thermostatic(OnOff):
         self._wake = np.zeros(size, dtype=np.uint16)
         self._flags, self._found = scratch(size)
         self._shift_c = self._seen_c = np.zeros(0, dtype=np.float32)  # until a strategy asks for them
-        self._drift_k = self._drift_before_k = self._fastest_drift_k = self._usual_drift_k = 0.0
+        self._drift_k = self._drift_before_k = self._usual_drift_k = 0.0
+        self._fastest_k = [0.0, 0.0]  # the fall and the rise of the limits in a step that the alarms allow for
 
     def start(self, temperature_c: FloatArray) -> None:
         """Set the temperatures, and derive what follows from `on`."""
@@ -94,11 +95,29 @@ class Thermostatic(OnOff):
     def drift(self, shift_k: float) -> None:
         """Move both limits of every device that is free in the next step, for good. Unlike `shift_c`, it wakes none."""
         self._drift_k += shift_k
-        if (speed_k := abs(self._drift_k - self._drift_before_k)) > self._fastest_drift_k:
-            self._fastest_drift_k = max(2 * speed_k, self._usual_drift_k)
-            self._wake_all()  # their alarms allowed for less
-        elif self._fastest_drift_k > max(2 * speed_k, self._usual_drift_k):
-            self._fastest_drift_k *= _DRIFT_MEMORY
+        rise_k, fastest_k = self._drift_k - self._drift_before_k, self._fastest_k
+        for rising, speed_k in ((False, -rise_k), (True, rise_k)):
+            if speed_k > fastest_k[rising]:  # the alarms of those whose limit comes towards them allowed for less
+                fastest_k[rising] = max(2 * speed_k, self._usual_drift_k)
+                self._wake[self.on == (rising == self.cools)] = self.index & 0xFFFF
+            elif fastest_k[rising] > self._usual_drift_k and fastest_k[rising] > 2 * speed_k:
+                fastest_k[rising] *= _DRIFT_MEMORY
+
+    def nudge(self, members: IntArray, shift_k: FloatArray | float) -> None:
+        """Likewise move the limits of some devices, if they are free in the next step. It wakes them."""
+        self.rows["drifted_k"][members] += shift_k * (self.free_at[members] <= self.index)
+        self._wake[members] = self.index & 0xFFFF
+
+    def moved_k(self, members: IntArray) -> FloatArray:
+        """How far `drift` and `nudge` have moved the limits of some devices."""
+        free_at = self.free_at[members]
+        shared_k = self._drift_k * (free_at <= self.index) - self._drift_before_k * (free_at == self.index)
+        return self.rows["drifted_k"][members] + shared_k
+
+    def unlock(self, members: IntArray) -> None:
+        """End the lockouts of some devices with the next step."""
+        locked = members[self.free_at[members] > self.index]
+        self.free_at[locked], self._wake[locked] = self.index, self.index & 0xFFFF
 
     @property
     def lockout_steps(self) -> IntArray:
@@ -121,12 +140,13 @@ class Thermostatic(OnOff):
 
     def advance(self) -> int:
         """Make a step, and return how many devices switched. `_found` then begins with them."""
+        fall_k, rise_k = self._fastest_k
         switched, change_mw = cycling.advance(
             self.index,
             self.cools,
             self._drift_before_k,
             self._drift_k,
-            self._fastest_drift_k,
+            (rise_k + fall_k) / 2,
             self.rows,
             self.power_w,
             self.on,
@@ -136,6 +156,7 @@ class Thermostatic(OnOff):
             self._found,
             self._shift_c,
             self._seen_c,
+            (rise_k - fall_k) / 2,
         )
         self.index += 1
         self._drift_before_k = self._drift_k
