@@ -55,8 +55,8 @@ def conduct(study: Study) -> None:
         "lower with w < 1",
         imbalance[[even, counted, ignored]].to_dict(),
         "Either of w = 0.8 and w = 1 is ahead by a few percent, depending on the seed. A rebound that is ignored is "
-        "mostly met by further bids when its hour comes, or by the next day's purchase, so there is little to gain. The "
-        "source's values and profiles are not published.",
+        "mostly met by further bids when its hour comes, or by the next day's purchase, so there is little to gain. "
+        "The source's values and profiles are not published.",
         "MWh",
     )
     study.table(f"100,000 households over {days} days", frame)
