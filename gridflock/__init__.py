@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gridflock.agents.device import Device, HeatBalance, Survey
+    from gridflock.agents.devices.on_off import OnOff
     from gridflock.agents.devices.thermostatic import Thermostatic
     from gridflock.agents.household import Household
     from gridflock.agents.registry import register
     from gridflock.agents.strategy import Capacity, CentralControl, LocalControl, Strategy
     from gridflock.engine.clock import Moment
     from gridflock.engine.errors import InputError, RunError
+    from gridflock.engine.messages import Columns
     from gridflock.engine.parameters import Parameters, parameter
     from gridflock.experiments.results import Results, load
     from gridflock.experiments.scenario import Scenario
@@ -24,12 +26,14 @@ __version__ = "0.1.0"
 __all__ = [
     "Capacity",
     "CentralControl",
+    "Columns",
     "Device",
     "HeatBalance",
     "Household",
     "InputError",
     "LocalControl",
     "Moment",
+    "OnOff",
     "Parameters",
     "Product",
     "Results",
@@ -48,12 +52,14 @@ __all__ = [
 
 _HOMES = {
     "agents.device": ("Device", "HeatBalance", "Survey"),
+    "agents.devices.on_off": ("OnOff",),
     "agents.devices.thermostatic": ("Thermostatic",),
     "agents.household": ("Household",),
     "agents.registry": ("register",),
     "agents.strategy": ("Capacity", "CentralControl", "LocalControl", "Strategy"),
     "engine.clock": ("Moment",),
     "engine.errors": ("InputError", "RunError"),
+    "engine.messages": ("Columns",),
     "engine.parameters": ("Parameters", "parameter"),
     "experiments.results": ("Results", "load"),
     "experiments.scenario": ("Scenario",),

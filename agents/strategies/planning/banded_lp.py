@@ -15,7 +15,8 @@ import numpy as np
 from gridflock.engine.arrays import FloatArray, IntArray, kernel
 
 PENALTY = 100.0  # M: a kelvin of discomfort, against a period at full power and the highest price
-_TOLERANCE, _MOST_STEPS = 1e-7, 60
+_TOLERANCE, _MOST_STEPS = 1e-6, 40
+_DAMPING = 1e-6  # keeps the banded part regular where only a block's mean decides the heating
 # Rows of the slacks and their multipliers. The last two have an entry per block, the others one per period.
 _ON, _OFF, _COLD, _WARM, _S, _MEAN, _T = range(7)
 
@@ -64,7 +65,10 @@ def _factorise(
     of_e, of_y = band[3], band[4]
     for k in range(count):
         cold, warm, s = weight[_COLD, k], weight[_WARM, k], weight[_S, k]
-        of_e[k], of_y[k] = weight[_ON, k] + weight[_OFF, k], (4 * cold * warm + s * (cold + warm)) / (cold + warm + s)
+        of_e[k], of_y[k] = (
+            weight[_ON, k] + weight[_OFF, k] + _DAMPING,
+            (4 * cold * warm + s * (cold + warm)) / (cold + warm + s),
+        )
     pivot_1 = pivot_2 = 0.0
     for k in range(count):
         diagonal = of_e[k] + a1 * a1 * of_e[k + 1] + a2 * a2 * of_e[k + 2] + b0 * b0 * of_y[k] + b1 * b1 * of_y[k + 1]
@@ -123,7 +127,6 @@ def _direction(
         sums[b] /= small[b, b]
         for k in range(count):
             w[k] -= sums[b] * spikes[b, k]
-    _block_sums(house, block_of, w, sums, blocks)
     one = two = 0.0
     for k in range(count):
         e, y, cold, warm = w[k] - a1 * one + a2 * two, b0 * w[k] + b1 * one, weight[_COLD, k], weight[_WARM, k]
@@ -131,6 +134,7 @@ def _direction(
         change[_ON, k], change[_OFF, k], change[_COLD, k], change[_WARM, k], change[_S, k] = e, -e, s + y, s - y, s
         one, two = w[k], one
     for b in range(blocks):
+        sums[b] *= 1 / weight[_MEAN, b] + 1 / weight[_T, b]  # summing the change of y instead would lose its digits
         change[_T, b] -= weight[_MEAN, b] * sums[b] / (weight[_MEAN, b] + weight[_T, b])
         sums[b] += change[_T, b]
 
@@ -209,7 +213,8 @@ def cheapest_heating(
             for k in range(count if row < _MEAN else blocks):
                 gap += slack[row, k] * dual[row, k]
                 weight[row, k], aim[row, k] = dual[row, k] / slack[row, k], 0.0
-        if converged := gap < _TOLERANCE * count and infeasible < 100 * _TOLERANCE:
+        converged = max(gap / count, infeasible / 100) < 100 * _TOLERANCE  # near enough, should rounding stop it
+        if max(gap / count, infeasible / 100) < _TOLERANCE:
             break
         _factorise(house, block_of, weight, band, spikes, small)
         _direction(house, block_of, price, weight, aim, band, spikes, small, change)
