@@ -17,7 +17,7 @@ demo: setup
 	$(BIN)/gridflock run vpp-day
 
 test: setup
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: setup
 	$(BIN)/ruff check

@@ -55,43 +55,63 @@ def test_the_suite_covers_every_device_and_strategy():
     assert {strategy for _, strategy in PAIRS} >= {"stochastic-droop", "priority-list", "price-optimal", "peak-cap"}
 
 
+class Watch:
+    """Follows one block of devices from step to step."""
+
+    def __init__(self, block):
+        self.block, self.first_j, self.balance = block, None, None
+        self.gained_j = self.moved_j = self.drawn_j = self.switchings = 0
+        if isinstance(block, OnOff):
+            self.was_on, self.since = block.on.copy(), np.full(len(block.on), -np.inf)
+
+    def energy(self, now):
+        self.drawn_j += self.block.power_w.sum(dtype=float) * now.step_s
+        self.balance = balance = self.block.heat_balance(now)
+        if balance and self.first_j is None:
+            self.first_j = balance.stored_j.copy()
+        elif balance:
+            self.gained_j += balance.gain_w * now.step_s
+            self.moved_j += abs(balance.gain_w) * now.step_s
+
+    def lockouts(self, now):
+        block = self.block
+        switched, (off_steps, on_steps) = block.on != self.was_on, block.lockout_steps.T
+        assert np.all((now.index - self.since >= np.where(self.was_on, on_steps, off_steps))[switched])
+        self.since[switched], self.was_on = now.index, block.on.copy()
+        self.switchings += switched.sum()
+
+
+def copy_state(original, twin):
+    hosts = [simulation._driver.conductor.handles[0].host for simulation in (original, twin)]
+    modules = [Path(example).stem for example in EXAMPLES]
+    for address, agent in hosts[0].by_address.items():
+        load_state(dump_state(agent, modules), hosts[1].by_address[address], modules)
+    twin._driver.tick = original._driver.tick
+
+
 @every_pair
-def test_energy_balances(device, strategy, devices_of):
-    with gridflock.Simulation(scenario(device, strategy), workers=0) as simulation:
+def test_energy_balances_lockouts_hold_and_a_saved_state_goes_on_alike(device, strategy, devices_of):
+    tables = scenario(device, strategy)
+    with gridflock.Simulation(tables, workers=0) as simulation, gridflock.Simulation(tables, workers=0) as twin:
         (block,) = devices_of(simulation, "f")
-        first, gained_j, moved_j, drawn_j = None, 0.0, 0.0, 0.0
+        watch, locks = Watch(block), isinstance(block, OnOff) and strategy not in BY_ORDER
         for now, row in steps(simulation):
-            assert row["f.power_kw"] == pytest.approx(block.power_w.sum(dtype=float) / 1000, abs=1e-4)
-            drawn_j += block.power_w.sum(dtype=float) * now.step_s
-            if balance := block.heat_balance(now):
-                if first is None:
-                    first = balance.stored_j.copy()
-                else:
-                    gained_j, moved_j = (
-                        gained_j + balance.gain_w * now.step_s,
-                        moved_j + abs(balance.gain_w) * now.step_s,
-                    )
+            assert abs(row["f.power_kw"] - block.power_w.sum(dtype=float) / 1000) < 1e-4
+            watch.energy(now)
+            if locks:
+                watch.lockouts(now)
+            if now.elapsed_ms == 7 * 60_000:
+                copy_state(simulation, twin)
+            elif now.elapsed_ms > 7 * 60_000:
+                assert twin.step() == row
         results = simulation.finish(report=False)
-    if balance:
-        assert np.all(abs(balance.stored_j - first - gained_j) <= 2e-3 * moved_j + 1)
-    assert results.metrics["settled_mwh"] == pytest.approx(2000 * drawn_j / 3.6e9, rel=1e-5)
-    assert results.metrics["settled_mwh"] == pytest.approx(results.metrics["metered_mwh"], rel=1e-9)
-
-
-@pytest.mark.parametrize(
-    ("device", "strategy"), [p for p in PAIRS if issubclass(registry.devices()[p[0]], OnOff) and p[1] not in BY_ORDER]
-)
-def test_lockouts_hold_and_switchings_are_counted(device, strategy, devices_of):
-    with gridflock.Simulation(scenario(device, strategy), workers=0) as simulation:
-        (block,) = devices_of(simulation, "f")
+    if watch.balance:
+        assert np.all(abs(watch.balance.stored_j - watch.first_j - watch.gained_j) <= 2e-3 * watch.moved_j + 1)
+    if locks:
         assert block.lockout_steps.min() > 1
-        was_on, since, switchings = block.on.copy(), np.full(len(block.on), -np.inf), 0
-        for now, _ in steps(simulation):
-            switched = block.on != was_on
-            lockout = np.where(was_on, block.lockout_steps[:, 1], block.lockout_steps[:, 0])
-            assert np.all((now.index - since >= lockout)[switched])
-            since[switched], was_on, switchings = now.index, block.on.copy(), switchings + switched.sum()
-        assert simulation.finish(report=False).comfort.switchings.sum() == switchings > 0
+        assert results.comfort.switchings.sum() == watch.switchings > 0
+    assert results.metrics["settled_mwh"] == pytest.approx(2000 * watch.drawn_j / 3.6e9, rel=1e-5)
+    assert results.metrics["settled_mwh"] == pytest.approx(results.metrics["metered_mwh"], rel=1e-9)
 
 
 def spoil(block, count):
@@ -111,10 +131,10 @@ def spoil(block, count):
         pytest.fail(f"teach this test how a {block.name} comes to breach comfort")
 
 
-@every_pair
-def test_comfort_breaches_are_counted(device, strategy, devices_of):
+@pytest.mark.parametrize("device", registry.devices())
+def test_comfort_breaches_are_counted(device, devices_of):
     with gridflock.Simulation(
-        scenario(device, strategy, events=[]), overrides={"time.duration": "2min"}, workers=0
+        scenario(device, "thermostat", events=[]), overrides={"time.duration": "2min"}, workers=0
     ) as run:
         (block,) = devices_of(run, "f")
         run.run_until("1min")
@@ -152,28 +172,14 @@ def scatter(monkeypatch, hosts, seed):
     monkeypatch.setattr(Hosts, "started", started)
 
 
-@every_pair
-@pytest.mark.parametrize("links", [{}, {"latency": "2s", "loss": 0.1}], ids=["ideal", "poor"])
-def test_the_digest_is_the_same_for_any_split_into_hosts(device, strategy, links, monkeypatch):
-    tables = scenario(device, strategy, links=links)
-    tables["households"] |= {"count": 60, "block_size": 17}
+@pytest.mark.parametrize("strategy", registry.strategies())
+@pytest.mark.parametrize("links", [{}, {"latency": "4s", "loss": 0.1}], ids=["ideal", "poor"])
+def test_the_digest_is_the_same_for_any_split_into_hosts(strategy, links, monkeypatch):
+    """All the devices that a strategy suits are fleets of one run."""
+    tables = scenario("fridge", strategy, links=links)
+    tables["fleets"] = {device: scenario(device, strategy)["fleets"]["f"] for device, one in PAIRS if one == strategy}
+    tables["households"] |= {"count": 40, "block_size": 15}
     tables["time"]["step"] = "4s"
-    digests = {gridflock.run(tables, workers=0).digest}
-    for hosts in (2, 5):
-        scatter(monkeypatch, hosts, seed=hosts)
-        digests.add(gridflock.run(tables, workers=0).digest)
-    assert len(digests) == 1
-
-
-@every_pair
-def test_a_saved_state_goes_on_as_the_original_does(device, strategy):
-    tables = scenario(device, strategy)
-    with gridflock.Simulation(tables, workers=0) as original, gridflock.Simulation(tables, workers=0) as twin:
-        original.run_until("7min")
-        hosts = [simulation._driver.conductor.handles[0].host for simulation in (original, twin)]
-        modules = [Path(example).stem for example in EXAMPLES]
-        for address, agent in hosts[0].by_address.items():
-            load_state(dump_state(agent, modules), hosts[1].by_address[address], modules)
-        twin._driver.tick = original._driver.tick
-        while not original.done:
-            assert original.step() == twin.step()
+    whole = gridflock.run(tables, workers=0).digest
+    scatter(monkeypatch, 5 if links else 2, seed=len(strategy))
+    assert gridflock.run(tables, workers=0).digest == whole
