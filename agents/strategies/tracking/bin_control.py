@@ -172,7 +172,8 @@ class BinCentral(CentralControl):
         free = shares[:, 0]
         self.desk.record("saturated_percent", 100 * (abs(change) > free[int(change < 0)].sum()))
         self.desk.record("free_percent", 100 * free.sum())
-        moves = self._moves(shares, min(max(change, -1.0), 1.0)).ravel()
+        moves = self._moves(shares, change).ravel()
         if counted.rows is not None:
             return name_devices(counted.rows, moves * counted.installed_w)
-        return np.minimum(np.divide(moves, free.ravel(), out=np.zeros(len(moves)), where=free.ravel() > 0), 1)
+        probabilities = np.divide(moves, free.ravel(), out=np.zeros(len(moves)), where=free.ravel() > 0)
+        return np.rint(np.minimum(probabilities, 1) * census.CERTAIN).astype(np.uint16)

@@ -21,7 +21,7 @@ Cost = Literal["constant", "preference", "state", "edges"]
 TRACKING_WEIGHT = 3e6  # Liu's weights for 1,000 units of 3 kW; as with Koch's, tracking comes before all else
 _FAR_WEIGHT, _INNER_WEIGHT = 1000.0, 0.1
 _TIE_BREAK = 1e-3  # on the inputs, where the source has no weight and so no unique optimum
-_SCALE = 1000.0  # the solver's tolerances suit thousandths
+_SCALE, _COST_SCALE = 1000.0, 0.01  # the solver's tolerances suit thousandths, and a smaller cost
 _SETTLED = 1e-6
 
 
@@ -39,7 +39,7 @@ def input_weights(cost: Cost, bins: Bins) -> FloatArray:
     if cost != "preference":
         return np.full(2 * bins.cells, _TIE_BREAK if cost == "state" else 1.0)
     near = (bins.charge + 1) // 2
-    to_start = np.append(np.linspace(1, _FAR_WEIGHT, near), np.full(bins.charge - near, _FAR_WEIGHT))
+    to_start = np.append(1.0 + np.arange(near), np.full(bins.charge - near, _FAR_WEIGHT))
     return np.concatenate([np.tile(to_start, bins.mass), np.tile(to_start[::-1], bins.mass)])
 
 
@@ -86,7 +86,9 @@ class Planner:
         self._curvature = sparse.csr_array(self._pull @ moved + own)
         # The errors are variables of their own, which keeps the matrices sparse and well scaled.
         errors = sparse.eye(aim.horizon)
-        self._whole_curvature = sparse.triu(sparse.block_diag([self._curvature, 2 * errors]), format="csc")
+        self._whole_curvature = sparse.triu(
+            _COST_SCALE * sparse.block_diag([self._curvature, 2 * errors]), format="csc"
+        )
         rows = [[self._power, -errors / np.sqrt(TRACKING_WEIGHT)], [self._taken, None], [-sparse.eye(size), None]]
         self._whole_rows = sparse.bmat(rows, format="csc")
         self._parts: list[tuple[Any, Any, Any]] = []
@@ -97,6 +99,7 @@ class Planner:
         for _ in range(self.aim.horizon):
             course.append(model.drift @ course[-1])
         states = np.column_stack(course)
+        change = min(max(change, -shares[1, 0].sum()), shares[0, 0].sum())  # asking for more only upsets the solver
         lacking = _SCALE * change + np.sum(self._running * course[0]) - (self._output @ states)[0, :-1]
         slope = np.full(self._taken.shape[0], _SCALE * self.aim.price)
         if len(self._goal):
@@ -122,7 +125,7 @@ class Planner:
             columns, kept = np.append(used, always), np.concatenate([always, used, used])
             curvature, rows = curvature[:, columns][columns], rows[:, columns][kept]
             slope, bounds = slope[columns], bounds[kept]
-        if (found := minimise(curvature, slope, rows, bounds, horizon)) is None:
+        if (found := minimise(curvature, _COST_SCALE * slope, rows, bounds, horizon)) is None:
             return None
         moves = np.zeros(len(free))
         moves[used] = found[:-horizon]

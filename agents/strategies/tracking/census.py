@@ -18,6 +18,7 @@ from gridflock.engine.streams import bits_of, step_key
 
 Binned = Thermostatic | SpaceHeater
 
+CERTAIN = 2**16 - 1  # a probability travels in two bytes
 _AHEAD = 32  # rows; the processor does not fetch them early enough by itself
 
 
@@ -162,8 +163,8 @@ class Sorter:
         counted_w = np.zeros(math.prod(bins.shape), dtype=np.int64)
         return *_sort(*layout, *columns, self.places, np.empty(size, np.uint32), weights_w, counted_w), counted_w
 
-    def obey(self, now: Moment, probabilities: FloatArray, heard: BoolArray) -> None:
-        """Each device that heard draws against the probability of its input."""
-        device, bounds = self.device, (np.append(0, probabilities) * (2**32 - 1)).astype(np.uint32)
+    def obey(self, now: Moment, chances: IntArray, heard: BoolArray) -> None:
+        """Each device that heard draws against the chance of its input, which runs from 0 to CERTAIN."""
+        device, bounds = self.device, (np.append(0, chances) * (CERTAIN + 2)).astype(np.uint32)
         columns = device.cohort.ids, self.places, heard, np.empty(len(heard), np.uint32), device.request
         _obey(now.index, self._key, self.bins.cells, bounds, *columns)

@@ -7,6 +7,7 @@ import numpy as np
 from gridflock.engine.arrays import FloatArray
 
 _ITERATIONS = 60
+_TOLERANCE = 1e-2  # by which a limit may be broken; the solver's own is relative, and grows with the cost
 
 
 def minimise(
@@ -22,9 +23,11 @@ def minimise(
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_iter, settings.direct_solve_method = False, _ITERATIONS, "qdldl"  # on one thread
     settings.tol_infeas_rel = 0.0  # the test takes the large cost of a target out of reach for infeasibility
-    settings.iterative_refinement_enable = False  # it doubles the time
     cones = [clarabel.ZeroConeT(equalities)] * (equalities > 0) + [clarabel.NonnegativeConeT(len(bounds) - equalities)]
-    solution = clarabel.DefaultSolver(curvature, slope, rows, bounds, cones, settings).solve()
-    x = np.array(solution.x)
-    found = solution.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
-    return x if found and np.isfinite(x).all() else None
+    for careful in (False, True):  # refining doubles the time, and only such a target needs it
+        settings.iterative_refinement_enable = careful
+        solution = clarabel.DefaultSolver(curvature, slope, rows, bounds, cones, settings).solve()
+        x, almost = np.array(solution.x), careful and solution.status == clarabel.SolverStatus.AlmostSolved
+        if (almost or solution.status == clarabel.SolverStatus.Solved) and np.all(rows @ x <= bounds + _TOLERANCE):
+            return x
+    return None

@@ -19,6 +19,7 @@ from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
 
 _MARGIN = 0.99  # of the band: at its very limit the thermostat would act
 _SPEEDS = 3
+_COMBINATIONS = 5000
 _POLISHING_SWEEPS = 10
 
 
@@ -177,18 +178,36 @@ def best_speeds(units: Units, plan_w: FloatArray, target_w: float, comfort_weigh
     return watts.reshape(count, horizon)
 
 
+def _rounded(options: Options, chosen: IntArray, doubtful: IntArray, target_w: float) -> IntArray:
+    """Better choices for on/off units: every combination is tried for as many of the doubtful as is quick."""
+    counts = np.diff(options.starts)
+    doubtful = doubtful[counts[doubtful] > 1]
+    tried, chosen = doubtful[np.cumsum(np.log(counts[doubtful])) <= np.log(_COMBINATIONS)], chosen.copy()
+    errors_w, costs = np.delete(options.plan_w[chosen], tried, axis=0).sum(axis=0) - target_w, np.zeros(())
+    for unit in tried:
+        own = slice(*options.starts[unit : unit + 2])
+        errors_w, costs = errors_w[..., None, :] + options.plan_w[own], costs[..., None] + options.cost[own]
+    best = np.unravel_index(np.argmin(costs + np.sum(errors_w**2, axis=-1)), costs.shape)
+    chosen[tried] = options.starts[tried] + best
+    return chosen
+
+
 def stacked_plan(units: Units, options: Options, target_w: float, comfort_weight: float) -> tuple[FloatArray, bool]:
     """All units' powers, a row each, and whether every solve succeeded. If not, the units have chosen in turn.
 
-    A linear programme settles who runs when. Then a quadratic one sets the speeds, or turns mend the rounding.
+    A linear programme settles who runs when. Then a quadratic one sets the speeds; or, for on/off units, trying and
+    taking turns mend the rounding.
     """
-    starts, everyone = options.starts, np.array([0, len(units.on)])
+    starts, count = options.starts, len(units.on)
     target_w = min(max(target_w, 0.0), float(units.full_w.sum()))
     weights = _mixed(options, target_w, float(np.mean(units.full_w)))
-    owners = np.repeat(np.arange(len(units.on)), np.diff(starts))
-    plan_w = options.plan_w[np.lexsort((options.cost if weights is None else -weights, owners))[starts[:-1]]]
-    speeds_w = best_speeds(units, plan_w, target_w, comfort_weight) if weights is not None and units.variable else None
-    if speeds_w is not None:
-        return speeds_w, True
-    plan_w = in_turns(options, plan_w, everyone, np.array([target_w]), _POLISHING_SWEEPS)[0]
+    owners = np.repeat(np.arange(count), np.diff(starts))
+    chosen = np.lexsort((options.cost if weights is None else -weights, owners))[starts[:-1]]
+    if weights is not None and not units.variable:
+        chosen = _rounded(options, chosen, np.argsort(weights[chosen], kind="stable"), target_w)
+    elif weights is not None:
+        speeds_w = best_speeds(units, options.plan_w[chosen], target_w, comfort_weight)
+        if speeds_w is not None:
+            return speeds_w, True
+    plan_w, _ = in_turns(options, options.plan_w[chosen], np.array([0, count]), np.array([target_w]), _POLISHING_SWEEPS)
     return plan_w, weights is not None and not units.variable
