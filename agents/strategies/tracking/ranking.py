@@ -13,12 +13,13 @@ from gridflock.agents.devices.cycling import charge_of, temperature_of
 from gridflock.agents.devices.on_off import OFF, ON, OnOff
 from gridflock.agents.devices.thermostatic import Thermostatic
 from gridflock.agents.strategies.broadcasting import depth_for
-from gridflock.agents.strategy import Capacity, Feedback
+from gridflock.agents.strategy import Capacity, CentralControl, Feedback
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
 from gridflock.engine.clock import Moment
 from gridflock.engine.parameters import Parameters, Period, parameter
 from gridflock.engine.streams import bits_below, bits_of, step_key
-from gridflock.markets.products import AFRR, Product
+from gridflock.markets.calendar import Calendar
+from gridflock.markets.products import AFRR, Demand, Product
 
 BINS = 256
 UNRANKED = -1
@@ -97,6 +98,32 @@ class Pacer:
             return False
         self._settled_ms = now.time_ms + (now.time_ms - feedback.measured_ms)  # down takes as long as up did
         return True
+
+
+class Follower(CentralControl):
+    """The central half of a strategy that answers each fresh report with one command."""
+
+    def __init__(self, parameters: TrackingParameters, size: int, calendar: Calendar) -> None:
+        super().__init__(parameters, size, calendar)
+        self._pacer = Pacer()
+
+    def installed_w(self, description: Any) -> float:
+        """The sum of all ratings, from the meters' description."""
+        return description
+
+    def answer(self, now: Moment, demand: Demand, feedback: Feedback) -> tuple[Any, bool]:
+        """The command, and whether the target is out of reach."""
+        raise NotImplementedError
+
+    def capacity(self, baseline_kw: FloatArray, description: Any) -> Capacity:
+        return reserve_of(baseline_kw, self.installed_w(description), self.parameters.reserve_share)
+
+    def command(self, now: Moment, demand: Demand, feedback: Feedback | None) -> Any:
+        if feedback is None or not self._pacer.admits(now, feedback):
+            return None
+        content, saturated = self.answer(now, demand, feedback)
+        self.desk.record("saturated_percent", 100 * saturated)
+        return content
 
 
 @kernel
