@@ -57,6 +57,18 @@ def _add_inspect(parser: argparse.ArgumentParser) -> None:
             parser.add_argument(f"--{name.replace('_', '-')}", help=help_text, **extra)  # type: ignore[arg-type]
 
 
+def _add_prequalify(parser: argparse.ArgumentParser) -> None:
+    _add_scenario(parser)
+    add = parser.add_argument
+    add("--product", required=True, metavar="NAME", help="fcr, fcr-n, fcr-d, afrr, mfrr or load-shedding")
+    add("--fleet", metavar="NAME", help="which fleet, if several can sell the product")
+    add("--capacity-kw", type=float, metavar="KW", help="the capacity to judge (default: reserve_kw, or else its bid)")
+    add("--out", metavar="DIR", help="the folder for the report (default: a new one in runs/)")
+    add("--force", action="store_true", help="replace a prequalification that is already in that folder")
+    add("--json", action="store_true", help="print JSON")
+    add("--quiet", action="store_true", help="show no progress")
+
+
 def _parser(command: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="gridflock",
@@ -110,6 +122,8 @@ def _parser(command: str | None) -> argparse.ArgumentParser:
     study.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
     study.add_argument("--force", action="store_true", help="replace a study that is already in that folder")
     study.add_argument("--quiet", action="store_true", help="show no progress")
+
+    _add_prequalify(add("prequalify", "put a fleet through a product's tests, and find the most that it can sell"))
 
     add("report", "write a run's report.html again").add_argument("folder", metavar="DIR")
 

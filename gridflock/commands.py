@@ -38,22 +38,27 @@ def _resumable(folder: Path) -> Iterator[None]:
         raise
 
 
-def _run(arguments: Namespace) -> None:
-    from gridflock.experiments.simulation import run
-    from gridflock.experiments.summary import summarise
-
-    overrides = _overrides(arguments)
-    out = Path(arguments.out) if arguments.out else files.fresh_folder(Path(arguments.scenario).stem or "run")
+@contextmanager
+def _out(arguments: Namespace, suffix: str = "") -> Iterator[Path]:
+    """The folder that was named, or a new one, which is removed again if it stays empty."""
+    name = (Path(arguments.scenario).stem or "run") + suffix
+    out = Path(arguments.out) if arguments.out else files.fresh_folder(name)
     try:
-        with _resumable(out):
-            results = run(
-                arguments.scenario, out=out, overrides=overrides, force=arguments.force, **_hosting(arguments)
-            )
+        yield out
     finally:
         if not arguments.out:
             with suppress(OSError):  # only empty folders go
                 out.rmdir()
                 out.parent.rmdir()
+
+
+def _run(arguments: Namespace) -> None:
+    from gridflock.experiments.simulation import run
+    from gridflock.experiments.summary import summarise
+
+    overrides = _overrides(arguments)
+    with _out(arguments) as out, _resumable(out):
+        results = run(arguments.scenario, out=out, overrides=overrides, force=arguments.force, **_hosting(arguments))
     print(summarise(results, out))
 
 
@@ -192,6 +197,25 @@ def _study(arguments: Namespace) -> None:
         raise RunError(f"{failed} of {len(outcome['claims'])} claims fail")
 
 
+def _prequalify(arguments: Namespace) -> None:
+    from gridflock.experiments.prequalification import prequalify
+    from gridflock.experiments.report.qualification_page import cells, sentences
+
+    options = {name: getattr(arguments, name) for name in ("fleet", "capacity_kw", "force")}
+    overrides = _overrides(arguments)
+    with _out(arguments, "-prequalification") as out:
+        outcome = prequalify(arguments.scenario, arguments.product, overrides=overrides, out=out, **options)
+    if arguments.json:
+        print(json.dumps(outcome))
+    else:
+        for row in outcome["requirements"]:
+            name = f"{row['test']}: {row['requirement']}"
+            print("{:7}{:26}{:20}{}".format("pass" if row["passed"] else "FAIL", name, *cells(row)))
+        print(*sentences(outcome), f"report: {out / files.REPORT}", sep="\n")
+    if failed := sum(not row["passed"] for row in outcome["requirements"]):
+        raise RunError(f"{failed} of {len(outcome['requirements'])} requirements are not met")
+
+
 def _report(arguments: Namespace) -> None:
     from gridflock.experiments.results import load
 
@@ -216,6 +240,7 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "inspect": _inspect,
     "snapshot": _snapshot,
     "study": _study,
+    "prequalify": _prequalify,
     "report": _report,
     "node": _node,
 }

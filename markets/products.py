@@ -36,8 +36,8 @@ class Requirements(Parameters):
     """What `gridflock prequalify` asks of a provider. Times count from a step to full activation."""
 
     symmetric: bool = parameter(True, "Whether it is called on both ways; if not, only for less consumption")
-    start_within: Period | None = parameter(None, "By when more than the tolerance must be delivered")
-    half_within: Period | None = parameter(None, "By when half of the capacity must be delivered")
+    start_within: Period | None = parameter(None, "By when a tenth of the capacity must be delivered")
+    half_within: Period | None = parameter(None, "By when half of it must be")
     full_within: Period = parameter("30s", "By when all of it must be, less the tolerance")
     endurance: Period = parameter("15min", "For how long from then on it must be held; assumed")
     tolerance: float = parameter(0.1, "Share of the capacity that may be missing; assumed", low=0, high=0.49)
