@@ -171,8 +171,8 @@ class Relays:
             if len(issued := first + np.flatnonzero(low_for > self._detect)):
                 self._opening[index + self._trip] = issued
                 self._armed[issued], self._low_for[issued] = False, 0
-                armed = self._armed[first:end]
-                self._first += int(armed.argmax()) if armed.any() else len(armed)
+                armed = first + int(self._armed[first:end].argmax())
+                self._first = armed if self._armed[armed] else end
                 self._look_ahead()
         if len(opening := self._opening.pop(index, _NONE)):
             self.open[opening] = True

@@ -19,8 +19,8 @@ from gridflock.agents.metering import total_milliwatts
 from gridflock.agents.protocol import Mains, Sheddable
 from gridflock.agents.registry import register
 from gridflock.agents.strategy import Capacity, CentralControl, Feedback, LocalControl, Strategy
-from gridflock.agents.supply import stopping_orders
-from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
+from gridflock.agents.supply import Switch
+from gridflock.engine.arrays import BoolArray, FloatArray
 from gridflock.engine.clock import Moment
 from gridflock.engine.parameters import Period, format_duration, parameter, to_ms
 from gridflock.grid.frequency import NOMINAL_HZ
@@ -66,10 +66,11 @@ class _Equipped:
         members = np.flatnonzero(cohort.stream.of("equipped").choose(cohort.ids, count, households))
         places = cohort.stream.of("threshold").uniform(cohort.ids[members])
         order = np.argsort(places, kind="stable")
-        self.members, self.places = members[order].astype(np.int32), places[order].astype(np.float32)
+        self.members, self.places = members[order], places[order].astype(np.float32)
         self.has_relay = np.zeros(len(cohort), dtype=bool)
         self.has_relay[members] = True
         self.relays = Relays(len(members), parameters, cohort.step_ms)
+        self.switch = Switch(device)
 
 
 class _Local(LocalControl):
@@ -102,7 +103,9 @@ class _Local(LocalControl):
             equipped.relays.release(now.elapsed_ms // cohort.step_ms, draws)
 
     def control(self, now: Moment, mains: Mains) -> None:
-        relays, panel = self._equipped.relays, self.panel
+        relays, switch, panel = self._equipped.relays, self._equipped.switch, self.panel
+        if now.elapsed_ms >= switch.due * now.step_ms:
+            switch.retry()
         if relays.idle(mains.deviation_hz - panel.largest_error_hz):
             return
         members = self._equipped.members
@@ -110,15 +113,11 @@ class _Local(LocalControl):
             now.index, mains.deviation_hz, panel.largest_error_hz, lambda k: panel.measured_hz(now, mains, members[k])
         )
         if len(closing):
-            panel.outage.end(now, members[closing])
-            self._order(members[closing], stop=False)
+            panel.outage.end(now, back := members[closing])
+            switch.set(back, stop=False)
         if len(opening):
-            panel.outage.begin(now, members[opening])
-            self._order(members[opening], stop=True)
-
-    def _order(self, members: IntArray, stop: bool) -> None:
-        for name, value in stopping_orders(self.device).items():
-            getattr(self.device, name)[members] = value if stop else math.nan if name == "order_w" else 0
+            panel.outage.begin(now, off := members[opening])
+            switch.set(off, stop=True)
 
 
 class _Central(CentralControl):

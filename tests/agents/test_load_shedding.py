@@ -96,8 +96,19 @@ def test_thermal_devices_drift_without_power_and_then_start_together(device, by)
     power_kw, charge = results.timeseries["f.power_kw"], results.comfort.charge
     assert (power_kw[12:130] == 0).all()
     assert charge[129] < charge[9] - 0.03
-    assert power_kw[130] > 1.05 * power_kw[:10].mean()
+    assert power_kw[130] > power_kw[9]
+    assert power_kw[130] > 1.1 * power_kw[:10].mean()
     assert results.metrics["f.lost_load_kwh"] == pytest.approx(2 * power_kw[9], rel=0.1)
+
+
+def test_after_a_short_outage_the_heaters_that_were_running_run_on():
+    fleet = {
+        "device": "water-heater",
+        "strategy": "load-shedding",
+        "load-shedding": {"calm": "0s", "reconnect_over": "0s"},
+    }
+    power_kw = run(dip(49.0, 5, 10), "15s", "1s", {"f": fleet}).timeseries["f.power_kw"]
+    assert power_kw[[9, 10]].tolist() == pytest.approx([0, power_kw[4]], rel=0.03)
 
 
 def test_a_dead_feeder_overrules_a_strategy_and_silences_its_meters(devices_of):
