@@ -217,7 +217,7 @@ def _pick_up(study: Study) -> None:
 
 def _own(study: Study, replay: Replay) -> None:
     """What the record's lowest lasting frequency must shed, with nothing reconnected."""
-    count, never = 20_000, {"calm": "1d"}
+    count, never = 20_000, dict[str, Any](calm="1d")
     tables = replay.tables(step="100ms") | {"households": {"count": count, "base_load_kw": 0}}
     fleets = {"equipped": _appliances(500, **never), "other": _appliances(500, 30.0)}
     results = study.run("own", tables | {"fleets": fleets, "relays": {"trip": "100ms", **never}})
