@@ -141,7 +141,7 @@ def largest_share(mean: Population, symmetric: bool, hold_s: float, spare: float
     if symmetric:
         on_s, off_s = mean.cycle_s(float(mean.leak_factors.max()))
         free = min(free, (off_s - lock_off_s) / (on_s + off_s) - mean.duty_offset())
-    comfortable = mean.margin_k / (mean.cooling_k_s * hold_s) if hold_s else math.inf
+    comfortable = mean.margin_k / (mean.cooling_k_s * hold_s)
     return max(min((free - spare) / (1 + mean.leak_per_s * hold_s), comfortable), 0.0)
 
 

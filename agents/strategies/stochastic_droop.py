@@ -21,7 +21,7 @@ from gridflock.agents.strategies.droop_model import decide as _decide
 from gridflock.agents.strategy import Capacity, CentralControl, LocalControl, Strategy
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
 from gridflock.engine.clock import Moment
-from gridflock.engine.parameters import Duration, Parameters, parameter
+from gridflock.engine.parameters import Parameters, parameter
 from gridflock.engine.streams import bits_below, bits_of, step_key
 from gridflock.markets.calendar import Calendar
 from gridflock.markets.products import FCR, FCR_D, FCR_N, DroopTerms
@@ -32,7 +32,6 @@ _BATCH_K = 0.002  # a group's own part of the shift is saved up to this, as appl
 
 class DroopParameters(Parameters):
     reserve_share: float = parameter(0.15, "Reserve on offer over the sum of ratings (D_r)", low=0, high=1)
-    endurance: Duration = parameter("15min", "The reserve is cut to what can be delivered in full for this long")
     controller: Literal["full", "simple-1", "simple-2"] = parameter(
         "full", "The simple ones ignore surges, lockouts and temperature, and the second never moves the limits"
     )
@@ -249,12 +248,12 @@ class _Central(CentralControl):
         return self.desk.terms
 
     def capacity(self, baseline_kw: FloatArray, description: Any) -> Capacity:
-        own = self.parameters
+        own, terms = self.parameters, self._terms()
         mean = Population._make(total / self.size for total in description)
         used = np.flatnonzero(mean.lockouts_off + mean.lockouts_on)[-1] + 1
         self._mean = mean = mean._replace(lockouts_off=mean.lockouts_off[:used], lockouts_on=mean.lockouts_on[:used])
         spare = own.alert_below if own.modes else 0.0
-        most = model.largest_share(mean, self._terms().symmetric, own.endurance.total_seconds(), spare)
+        most = model.largest_share(mean, terms.symmetric, (terms.full_within + terms.endurance).total_seconds(), spare)
         ratings_kw = np.full(len(baseline_kw), self.size * mean.rating_w / 1000)
         return Capacity(own.reserve_share * ratings_kw, most * ratings_kw)
 
