@@ -5,6 +5,7 @@
 A time is the processor time of the whole engine, in closed loop with random load and a regulation signal, over 15 min
 that hold the end of a delivery period. All run on one core and take turns; each keeps its best round. The targets are
 for that ordinary operation, and the exit status is 1 if one is missed. The last column adds the loss of 3,000 MW.
+Keep two rounds or more, as the first may compile kernels.
 """
 
 import argparse
