@@ -1,6 +1,7 @@
 """What the reader of a run's results must be warned of."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 from gridflock.experiments.results import Results
 from gridflock.grid.frequency import RATING_MW
@@ -8,6 +9,11 @@ from gridflock.markets.products import LOAD_SHEDDING
 
 _FAILED_PERCENT = 30
 _MOST_LOGGED = 5
+
+
+def replays_frequency(scenario: Mapping[str, Any]) -> bool:
+    """Whether a run's frequency is given, by a record or a test signal."""
+    return "frequency" in scenario["inputs"] or scenario.get("signal", {}).get("kind") == "frequency"
 
 
 def _network(metrics: Mapping[str, float]) -> Iterator[str]:
@@ -24,8 +30,7 @@ def _network(metrics: Mapping[str, float]) -> Iterator[str]:
 
 def _system(results: Results, metrics: Mapping[str, float]) -> Iterator[str]:
     scenario = results.scenario
-    replayed = "frequency" in scenario["inputs"] or scenario.get("signal", {}).get("kind") == "frequency"
-    if scenario["frequency"]["model"] == "none" or replayed:
+    if scenario["frequency"]["model"] == "none" or replays_frequency(scenario):
         return
     lowest, highest = min(metrics["frequency_1_min_hz"], metrics["frequency_2_min_hz"]), metrics["frequency_1_max_hz"]
     if lowest < 47.5 or highest > 51:
@@ -57,10 +62,8 @@ def _fleets(results: Results, metrics: Mapping[str, float]) -> Iterator[str]:
     shedding = set(results.delivery.fleet[results.delivery["product"] == LOAD_SHEDDING.value])
     for name in results.summary["fleets"]:
         promises = {"reserve": "its reserve", "balancing": "the balancing power ordered"}
-        if name in shedding:  # it may shed sooner, more and for longer than it has sold
-            del promises["reserve"]
-            if (missing := metrics.get(f"{name}.shortfall_percent", 0)) > _FAILED_PERCENT:
-                yield f"fleet {name} fails to shed {missing:,.0f} % of what it has sold"
+        if name in shedding and (missing := metrics.get(f"{name}.shortfall_percent", 0)) > _FAILED_PERCENT:
+            yield f"fleet {name} fails to shed {missing:,.0f} % of what it has sold"
         for key, promise in promises.items():
             if (error := metrics.get(f"{name}.{key}_error_percent", 0)) > _FAILED_PERCENT:
                 yield f"fleet {name} misses its target by {error:,.0f} % of {promise}"

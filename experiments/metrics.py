@@ -12,6 +12,7 @@ from gridflock.engine.parameters import parse_duration
 from gridflock.experiments.consistency import BASE_LOAD
 from gridflock.experiments.results import Results
 from gridflock.experiments.tracking import pjm_score
+from gridflock.markets.products import LOAD_SHEDDING
 from gridflock.markets.settlement import Payment, balances, energy_received_mwh
 
 Figures = Iterator[tuple[str, float]]
@@ -62,6 +63,9 @@ def _fleet(results: Results, name: str) -> Figures:
     yield "rmse_kw", _rms(rmse, hours)
     if (held := reserve > 0).any():
         yield "reserve_kw", np.average(reserve, weights=hours)
+    delivery = results.delivery[results.delivery.fleet == name]
+    # A fleet that sheds may do so sooner, more and for longer than it has sold, so only its shortfall counts.
+    if held.any() and LOAD_SHEDDING.value not in set(delivery["product"]):
         yield "reserve_error_percent", 100 * np.sum((error * hours)[held]) / np.sum(reserve * hours)
         baseline, target = results.table("timeseries", [f"{name}.baseline_kw", f"{name}.target_kw"]).to_numpy().T
         if score := pjm_score(baseline - target, baseline - power, row_length(results).total_seconds()):
@@ -70,7 +74,7 @@ def _fleet(results: Results, name: str) -> Figures:
     if (called := ordered != 0).any():
         yield "balancing_kwh", np.sum(np.abs(ordered) * hours)
         yield "balancing_error_percent", 100 * np.sum((error * hours)[called]) / np.sum(np.abs(ordered) * hours)
-    if (delivery := results.delivery[results.delivery.fleet == name]).asked_mwh.any():
+    if delivery.asked_mwh.any():
         yield "shortfall_percent", 100 * delivery.missing_mwh.sum() / delivery.asked_mwh.sum()
     for figure, values in results.figures[results.figures.fleet == name].groupby("name").value:
         yield figure, values.sum() if figure.endswith(("_kwh", "_eur", "_count")) else values.mean()

@@ -14,6 +14,7 @@ def _fleet(metrics: dict[str, float], name: str) -> Iterator[str]:
         "energy_kwh": "{:,.0f} kWh",
         "reserve_kw": "{:,.0f} kW of reserve",
         "reserve_error_percent": "reserve error {:.1f} %",
+        "shortfall_percent": "shortfall {:.1f} %",
         "balancing_kwh": "{:,.0f} kWh of balancing energy",
         "breach_percent": "outside comfort {:.2f} % of the time",
     }

@@ -19,7 +19,7 @@ from gridflock.markets.products import Product
 from gridflock.markets.rules import DayAheadRules
 from gridflock.markets.settlement import CONVENTIONAL
 
-_NAMES = {"fcr": "FCR", "fcr-n": "FCR-N", "fcr-d": "FCR-D", "afrr": "aFRR"}
+_NAMES = {"fcr": "FCR", "fcr-n": "FCR-N", "fcr-d": "FCR-D", "afrr": "aFRR", "load-shedding": "Load shedding"}
 _ENERGY = ("day-ahead energy", "intraday energy", "imbalance", "retail energy")
 _TARIFFS = {"flat": "flat_eur", "time-of-use": "time_of_use_eur", "spot": "spot_eur"}
 _MOST_AGGREGATORS = 6  # that get charts of their own

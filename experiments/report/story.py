@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import pandas as pd
 
 from gridflock.engine.parameters import format_duration, parse_duration
+from gridflock.experiments.cautions import replays_frequency
 from gridflock.experiments.metrics import aggregator_names, row_length
 from gridflock.experiments.results import Results
 
@@ -60,11 +61,12 @@ def introduction(results: Results) -> str:
     else:
         text += " A virtual power plant (VPP) runs their devices as fleets"
         text += ", and an aggregator trades for it." if "markets" in scenario else "; there are no markets."
-    if "frequency" in scenario["inputs"]:
-        return f"{text} The frequency is a recording: the fleets answer it, and do not move it."
-    if scenario["frequency"]["model"] == "none":
+    if scenario["frequency"]["model"] == "none" and not replays_frequency(scenario):
         return f"{text} The frequency is not modelled."
-    return f"{text} They are in area 1 of a power system with two areas, and what they draw moves its frequency."
+    if replays_frequency(scenario):
+        return f"{text} The frequency is replayed: the fleets answer it, and do not move it."
+    where = "an island system" if scenario["frequency"]["model"] == "island" else "area 1 of a system with two areas"
+    return f"{text} They are in {where}, and what they draw moves its frequency."
 
 
 def events(results: Results) -> list[tuple[datetime, dict[str, Any]]]:
@@ -92,7 +94,7 @@ def _aftermath(results: Results, at: datetime, sign: int) -> Iterator[Entry]:
     series = results.table("timeseries", filters=[("time", ">=", at), ("time", "<=", at + _AFTERMATH)])
     if not len(series):
         return
-    if results.scenario["frequency"]["model"] != "none" and "frequency" not in results.scenario["inputs"]:
+    if results.scenario["frequency"]["model"] != "none" and not replays_frequency(results.scenario):
         hz = series.frequency_1_min_hz if sign > 0 else series.frequency_1_max_hz
         peak = (-sign * hz).idxmax()
         yield Entry(

@@ -58,7 +58,8 @@ def test_coarser_rows_are_means_and_keep_the_metrics():
     assert coarse.timeseries.load_kw.tolist() == pytest.approx(
         [fine.timeseries.load_kw[:420].mean(), fine.timeseries.load_kw[420:].mean()]
     )
-    assert coarse.metrics == pytest.approx(fine.metrics, rel=1e-9)
+    kept = {name: value for name, value in fine.metrics.items() if ".pjm_" not in name}  # those need short rows
+    assert coarse.metrics == pytest.approx(kept, rel=1e-9)
     assert fine.metrics["vpp_emergency_s"] > 300
 
 
