@@ -103,10 +103,10 @@ def _judge_coolers(study: Study, frame: pd.DataFrame) -> None:
     largest = rmse.drop(last, errors="ignore").max()
     study.within(f"The largest RMSE of cases 1 to {min(len(rmse), 11)}", "published", -math.inf, 2.1, largest, "%")
     study.difference(
-        "Extra switching grows as fewer coolers are measured",
+        "Extra switching grows by two thirds when only a tenth is measured",
         frame[_PUBLISHED_EXTRA][sampled].to_dict(),
         extra[sampled].to_dict(),
-        "The sample is scaled to the measured power, so it only decides which bins switch, and not how much. The "
+        "The sample is scaled to the measured power, so it mainly decides which bins switch, and not how much. The "
         "source does not say how it joins the two measurements.",
         "%",
     )

@@ -103,4 +103,7 @@ def conduct(study: Study) -> None:
         "kW a variable-speed one, which the wide band can just hold; the source has 1,000 of the latter."
     )
     study.note(PERSISTENCE)
+    study.note(
+        "The common measures include the first minutes, in which the units come out of their thermostats' cycles."
+    )
     claim_no_failures(study, _in_turn(study), _stacked(study))

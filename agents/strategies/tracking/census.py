@@ -34,27 +34,36 @@ def _resting_mass_c(device: SpaceHeater, outside_c: float) -> FloatArray:
     return outside_c + follows * (device.setpoint_c - outside_c)
 
 
+@kernel
+def _add_motion(cools: bool, step_s: float, rows: Any, sums: FloatArray) -> None:
+    for i in range(len(rows)):
+        prefetch(rows, i + _AHEAD)
+        row = rows[i]
+        leak_w_s = row.rating_w * (row.leak / step_s)
+        sums[0] += row.rating_w
+        sums[1] += leak_w_s * (charge_of(np.float64(row.rest_c), row.low_c, row.high_c, cools) - 0.5)
+        sums[2] += leak_w_s * (charge_of(np.float64(row.rest_c) + row.drive_k, row.low_c, row.high_c, cools) - 0.5)
+        sums[3] += leak_w_s
+        sums[4] += row.rating_w * step_s * row.lockout_off
+        sums[5] += row.rating_w * step_s * row.lockout_on
+
+
 def motion_sums(device: Binned, now: Moment, with_mass: bool) -> FloatArray:
     """The installed power, and then the fields of `Motion` times each device's rating, summed."""
-    band_k, step_s = device.high_c - device.low_c, device.cohort.step_ms / 1000
+    sums, step_s = np.zeros(1 + len(Motion._fields)), device.cohort.step_ms / 1000
     if isinstance(device, Thermostatic):
-        leak_per_s = device.rows["leak"] / step_s
-        per_k = leak_per_s / (-band_k if device.cools else band_k)
-        off_per_s = per_k * (device.rest_c - device.low_c - band_k / 2)
-        fields = [off_per_s, off_per_s + per_k * device.drive_k, leak_per_s, *(step_s * device.lockout_steps.T)]
-    else:
-        houses, weather = device.houses, device.cohort.surroundings
-        outside_c, sun_w_m2 = weather.temperature_c.at(now.time_ms), weather.irradiance_w_m2.at(now.time_ms)
-        mass_c = _resting_mass_c(device, outside_c) if with_mass else device.mass_c
-        off_per_s = houses.air_gain_w(device.setpoint_c, mass_c, outside_c, sun_w_m2) / device.store_j()
-        leak_per_s = (houses.air_outside_w_k + houses.air_mass_w_k + houses.air_other_w_k) / houses.air_j_k
-        fields = [off_per_s, off_per_s + device.rating_w / device.store_j(), leak_per_s]
-        fields += [*(step_s * device.lockout_steps.T)]
-        if with_mass:
-            fields += [houses.air_mass_w_k / houses.air_j_k, houses.air_mass_w_k / houses.mass_j_k]
-            fields += [(houses.air_mass_w_k + houses.mass_outside_w_k) / houses.mass_j_k]
-    rating_w, sums = device.rating_w.astype(float), np.zeros(1 + len(Motion._fields))
-    sums[: 1 + len(fields)] = [np.sum(rating_w * field) for field in (1.0, *fields)]
+        _add_motion(device.cools, step_s, device.rows, sums)
+        return sums
+    houses, weather = device.houses, device.cohort.surroundings
+    outside_c, sun_w_m2 = weather.temperature_c.at(now.time_ms), weather.irradiance_w_m2.at(now.time_ms)
+    mass_c = _resting_mass_c(device, outside_c) if with_mass else device.mass_c
+    off_per_s = houses.air_gain_w(device.setpoint_c, mass_c, outside_c, sun_w_m2) / device.store_j()
+    leak_per_s = (houses.air_outside_w_k + houses.air_mass_w_k + houses.air_other_w_k) / houses.air_j_k
+    fields = [off_per_s, off_per_s + device.rating_w / device.store_j(), leak_per_s, *(step_s * device.lockout_steps.T)]
+    if with_mass:
+        fields += [houses.air_mass_w_k / houses.air_j_k, houses.air_mass_w_k / houses.mass_j_k]
+        fields += [(houses.air_mass_w_k + houses.mass_outside_w_k) / houses.mass_j_k]
+    sums[: 1 + len(fields)] = [np.sum(device.rating_w * field) for field in (1.0, *fields)]
     return sums
 
 
@@ -98,7 +107,7 @@ def _sort(
         left = np.int32(lockout_on if running else lockout_off) if running != was_on else steps[i]
         left = max(left, np.int32(empty | full))
         stage = np.int32(min(np.ceil(np.float32(left) / np.float32(per_control_step)), np.float32(lock_steps)))
-        cell = first_cell[i] + np.int32(min(max(charge[i] * np.float32(bins), np.float32(0)), np.float32(bins - 1)))
+        cell = first_cell[i] + np.int32(min(max(np.float32(0), charge[i] * np.float32(bins)), np.float32(bins - 1)))
         places[i] = np.int16(cell + cells * running) | -np.int16(left > 0)
         states[i] = (running * (lock_steps + 1) + stage) * cells + cell
         whole_w, drawn_w = np.int32(rating_w[i] + np.float32(0.5)), np.int32(power_w[i] + np.float32(0.5))
@@ -140,8 +149,8 @@ class Sorter:
     def __init__(self, device: Binned, bins: Bins, control_ms: int, measured_share: float) -> None:
         self.device, self.bins, cohort = device, bins, device.cohort
         self.places = np.full(len(cohort), UNRANKED, dtype=np.int16)
-        off_steps, on_steps = device.lockout_steps.mean(axis=0)
-        self._steps = control_ms // cohort.step_ms, round(off_steps), round(on_steps)
+        off_steps, on_steps = np.rint(device.lockout_steps.mean(axis=0))
+        self._steps = max(control_ms // cohort.step_ms, 1), int(off_steps), int(on_steps)
         self._sampled = cohort.uniform("tells its bin") < measured_share
         self._key = cohort.stream.of("bin switching").key
 
@@ -161,7 +170,8 @@ class Sorter:
         layout = bins.charge, bins.cells, bins.lock_steps, *self._steps
         columns = charge, rating_w, steps, first_cell, device.on, device.power_w, heard, self._sampled
         counted_w = np.zeros(math.prod(bins.shape), dtype=np.int64)
-        return *_sort(*layout, *columns, self.places, np.empty(size, np.uint32), weights_w, counted_w), counted_w
+        arguments: tuple[Any, ...] = *layout, *columns, self.places, np.empty(size, np.uint32), weights_w, counted_w
+        return *_sort(*arguments), counted_w
 
     def obey(self, now: Moment, chances: IntArray, heard: BoolArray) -> None:
         """Each device that heard draws against the chance of its input, which runs from 0 to CERTAIN."""

@@ -202,7 +202,7 @@ def stacked_plan(units: Units, options: Options, target_w: float, comfort_weight
     target_w = min(max(target_w, 0.0), float(units.full_w.sum()))
     weights = _mixed(options, target_w, float(np.mean(units.full_w)))
     owners = np.repeat(np.arange(count), np.diff(starts))
-    chosen = np.lexsort((options.cost if weights is None else -weights, owners))[starts[:-1]]
+    chosen: IntArray = np.lexsort((options.cost if weights is None else -weights, owners))[starts[:-1]]
     if weights is not None and not units.variable:
         chosen = _rounded(options, chosen, np.argsort(weights[chosen], kind="stable"), target_w)
     elif weights is not None:
