@@ -146,8 +146,9 @@ class Aggregator(Agent):
                     self.settings.buy_limit_eur_mwh,
                     self.settings.sell_limit_eur_mwh,
                 )
-                buy, sell = rules.cap_eur_mwh if buy is None else buy, rules.floor_eur_mwh if sell is None else sell
-                limits = np.clip(np.where(wanted_mw > 0, buy, sell), rules.floor_eur_mwh, rules.cap_eur_mwh)
+                limits = np.where(wanted_mw > 0, np.inf if buy is None else buy, -np.inf if sell is None else sell)
+                if rules.clearing == "auction":
+                    limits = np.clip(limits, rules.floor_eur_mwh, rules.cap_eur_mwh)
                 self.send("tso", say.Orders(self.name, DAY_AHEAD, first, wanted_mw, limits))
 
     def _trade_intraday(self, first: int, wanted_mw: FloatArray, concession_eur_mwh: float) -> None:

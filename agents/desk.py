@@ -33,8 +33,9 @@ class Outlook:
     def __init__(
         self, calendar: Calendar, rules: MarketRules | None, tariff: Tariff | None, weather: Surroundings, scale: float
     ) -> None:
-        self.calendar, self.rules, self._tariff, self._weather = calendar, rules, tariff, weather
+        self.calendar, self.rules, self.tariff, self._weather = calendar, rules, tariff, weather
         self.mw_per_kw = scale
+        self.trades_after_bidding = False  # whether intraday trade can still close a gap after the balancing gate
         self.now_ms = calendar.clock.start_ms
         self.planned_until = 0  # the first period of the first day that has no plan
         self.bought_kw = np.zeros(calendar.periods)
@@ -54,7 +55,7 @@ class Outlook:
 
     def retail(self, first: int, count: int) -> Retail:
         """What the customers pay and get, likewise."""
-        return self._boards[0].retail(self._tariff, first, count)
+        return self._boards[0].retail(self.tariff, first, count)
 
     def supply(self, period: int) -> SupplyCurve:
         """The day-ahead price against this VPP's own purchase in MW, likewise."""

@@ -22,7 +22,7 @@ class Forecasts(Parameters):
     """What agents expect. Each error is the standard deviation for a forecast that looks 24 hours ahead."""
 
     perfect_foresight: bool = parameter(
-        False, "Agents know the weather and the reference prices of the whole run; the results are labelled so"
+        False, "Agents know the weather, and all reference and given regulating prices; the results are labelled so"
     )
     temperature_error_k: float = parameter(1.5, "Of the outdoor temperature", unit="K", low=0, high=50)
     irradiance_error: float = parameter(0.2, "Of the irradiance, as a share of it", low=0, high=5)

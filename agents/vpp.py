@@ -72,6 +72,9 @@ class Vpp(Agent):
         self.aggregator, self.settings, self.calendar = aggregator, settings, calendar
         self._represents, self._mw_per_kw, self._trades_intraday = represents, represents / 1000, trades_intraday
         self._outlook = outlook = Outlook(calendar, rules, tariff, surroundings, self._mw_per_kw)
+        outlook.trades_after_bidding = (
+            trades_intraday and rules is not None and rules.intraday.gate < rules.balancing.gate
+        )
         self._units: dict[str, _Unit] = {}
         for fleet in fleets:
             if fleet.size:

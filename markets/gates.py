@@ -11,7 +11,7 @@ from gridflock.markets.calendar import Calendar
 from gridflock.markets.products import Product
 from gridflock.markets.rules import MarketRules
 
-OPENING_TICKS = 4
+OPENING_TICKS = 5
 DAY_AHEAD, RESULTS, INTRADAY, BALANCING = "day-ahead", "results", "intraday", "balancing"  # and each product's name
 
 
@@ -35,7 +35,8 @@ class Gates:
         else:
             midnight_ms = calendar.start_ms(calendar.day_starts[subject])
             lead = day_ahead.gate if gate in (DAY_AHEAD, RESULTS) else rules.capacity(Product(gate)).gate
-            opening = 3 if gate == RESULTS else 2 if lead < day_ahead.gate - day_ahead.results_after else 4
+            opening = (3 if gate == RESULTS else 4) + (subject == 0)  # the second day is foreseen from the first
+            opening = 2 if lead < day_ahead.gate - day_ahead.results_after else opening
             due_ms = calendar.last_tick_before(midnight_ms - to_ms(lead))
             if gate == RESULTS:
                 published_ms = midnight_ms - to_ms(lead - day_ahead.results_after)

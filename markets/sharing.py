@@ -9,7 +9,9 @@ plant gains by selling the band's energy instead, and F the change in its fuel c
 The fee has +F where the source prints -F, which its own Table 7.5 does not bear out.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
+
+from pydantic import model_validator
 
 from gridflock.engine.parameters import Parameters, parameter
 from gridflock.markets.settlement import CUSTOMERS, EXCHANGE, Payment, purchase
@@ -32,6 +34,12 @@ class SharingTerms(Parameters):
     ict_eur_year: float = parameter(10_000.0, "The ICT provider's fee per fleet", unit="EUR/year", low=0)
     ict_eur_device_year: float = parameter(10.0, "Its fee per customer's device", unit="EUR/year", low=0)
     ict_eur_store_year: float = parameter(10_000.0, "Its fee per fleet in `stores`", unit="EUR/year", low=0)
+
+    @model_validator(mode="after")
+    def _at_most_all(self) -> Self:
+        if self.supplier_share + self.customers_share > 1:
+            raise ValueError("supplier_share and customers_share must not add up to more than 1")
+        return self
 
 
 class Service(NamedTuple):

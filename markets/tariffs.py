@@ -43,14 +43,17 @@ class Retail(NamedTuple):
     sell_eur_mwh: FloatArray
 
 
-def retail_prices(tariff: Tariff | None, spot_eur_mwh: FloatArray, hours: FloatArray, kind: str = "") -> Retail:
-    """The prices under the tariff's own kind, or another. Without a tariff both are the day-ahead price."""
+def retail_prices(
+    tariff: Tariff | None, spot_eur_mwh: FloatArray, hours: FloatArray, period_h: float, kind: str = ""
+) -> Retail:
+    """For periods that begin at these hours, under the tariff's kind or another. Without one, the day-ahead price."""
     if tariff is None:
         return Retail(spot_eur_mwh, spot_eur_mwh.copy())
-    peak = (hours >= tariff.peak_from_hour) & (hours < tariff.peak_until_hour)
+    peak = np.diff(np.clip([hours, hours + period_h], tariff.peak_from_hour, tariff.peak_until_hour), axis=0)[0]
     energy = {
         "flat": np.full(len(hours), tariff.flat_eur_mwh),
-        "time-of-use": np.where(peak, tariff.peak_eur_mwh, tariff.off_peak_eur_mwh),
+        "time-of-use": tariff.off_peak_eur_mwh
+        + (tariff.peak_eur_mwh - tariff.off_peak_eur_mwh) * np.round(peak / period_h, 9),
         "spot": spot_eur_mwh + tariff.margin_eur_mwh,
     }[kind or tariff.kind]
     return Retail(energy + tariff.network_eur_mwh, spot_eur_mwh - tariff.margin_eur_mwh)
@@ -82,4 +85,4 @@ class Board:
         """What a household pays and gets in those periods, if the values are day-ahead prices."""
         calendar, spot = self.calendar, self.between(first, count)
         hours = spot[:0] if tariff is None else calendar.clock.hours(calendar.starts_ms(first, count))
-        return retail_prices(tariff, spot, hours, kind)
+        return retail_prices(tariff, spot, hours, calendar.period_h, kind)

@@ -15,6 +15,7 @@ from gridflock.markets.products import Commitment, Ramp
 from gridflock.markets.settlement import CONVENTIONAL, TSO, Payment, PeriodPrices, purchase
 
 _PLANTS = ""  # the owner of conventional bids; no fleet has this name
+_ROUNDING_EUR_MWH = 0.05  # two publishers' figures for one price differ by less
 _Ramps = dict[str, tuple[float, float]]
 
 
@@ -42,7 +43,8 @@ class BalancingMarket:
             assert given.regulating_premium is not None
             return books.mean(given.regulating_premium, period)
         spot = books.mean(given.day_ahead, period) if np.isnan(spot) else spot
-        return round(books.mean(given.balancing, period) - spot, 6)
+        premium = round(books.mean(given.balancing, period) - spot, 6)
+        return premium if abs(premium) >= _ROUNDING_EUR_MWH else 0.0
 
     def _book(self, period: int) -> BalancingBook:
         if period not in self._books:

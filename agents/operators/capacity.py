@@ -19,6 +19,7 @@ class CapacityAuctions:
         self.books, self.products = books, products
         self._bids: dict[tuple[Product | None, int], list[tuple[int, ReserveBid]]] = {}
         self.income_eur: dict[int, dict[tuple[Product, str], float]] = {}  # by period; conventional plant is fleet ""
+        self.sold_mw: dict[int, dict[str, float]] = {}
 
     def take(self, now_ms: int, bid: ReserveBid) -> None:
         """Enter a fleet's bid."""
@@ -28,6 +29,10 @@ class CapacityAuctions:
         """Hold a day's auction of a product."""
         bids, periods = self._bids.pop((product, day), []), self.books.calendar.periods_of(day)
         won_mw = np.array([self._clear_period(product, day, period, bids) for period in periods]).T
+        for (_, bid), mw in zip(bids, won_mw, strict=True):
+            for period in periods if self.books.trading else ():
+                if period in self.books.calendar.simulated_periods:
+                    self.sold_mw.setdefault(period, {})[bid.fleet] = float(mw[period - periods.start])
         return [Award(bid.fleet, day, bid.mw if bid.firm else mw) for (_, bid), mw in zip(bids, won_mw, strict=True)]
 
     def _clear_period(self, product: Product, day: int, period: int, bids: list[tuple[int, ReserveBid]]) -> FloatArray:

@@ -72,7 +72,10 @@ class ClearingHouse:
         for (product, name), eur in incomes.items():
             seller = books.fleets[name].aggregator if name else CONVENTIONAL
             yield purchase(TSO, seller, f"{product.value} capacity", eur)
-        for name, (held_mw, verdict) in reserves.items():
+        sold = self.auctions.sold_mw.pop(period, {})
+        for name, (held_mw, as_held) in reserves.items():
+            sold_mw = sold.get(name, 0.0)  # what a fleet holds beyond this, nobody has ordered
+            verdict = Verdict(*(value * sold_mw / held_mw if held_mw else 0.0 for value in as_held))
             fleet = books.fleets[name]
             assert fleet.product is not None
             capacity_eur = incomes.get((fleet.product, name), 0.0)
@@ -86,7 +89,7 @@ class ClearingHouse:
                 service = Service(
                     hours,
                     capacity_eur - penalty_eur + math.fsum(mwh * prices.regulating(mwh) for mwh in paid_mwh),
-                    held_mw * hours * abs(prices.spot_eur_mwh - self.sharing.fuel_eur_mwh),
+                    sold_mw * hours * abs(prices.spot_eur_mwh - self.sharing.fuel_eur_mwh),
                     (verdict.up - verdict.down) / 2,
                     fleet.size * self.represents,
                     name in self.sharing.stores,

@@ -19,7 +19,7 @@ from gridflock.agents.strategies.broadcasting import Repeater, depth_for
 from gridflock.agents.strategies.planning.bid_selection import select_bids
 from gridflock.agents.strategies.planning.planner import PlanningParameters
 from gridflock.agents.strategies.planning.rolling import RollingControl, planning_problems
-from gridflock.agents.strategies.price_optimal import Dispatch
+from gridflock.agents.strategies.price_optimal import Dispatch, Left
 from gridflock.agents.strategy import CentralControl, Feedback, Fleet, Strategy
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.engine.clock import Moment
@@ -89,9 +89,13 @@ class _Local(RollingControl):
         bids = self._rounds.get(self.period)
         self._active = bids if bids is not None and (bids.taken_w.any() or bids.called_w.any()) else None
 
-    def offer(self, now: Moment, period: int) -> tuple[float, Columns] | None:
-        if period in self._rounds:  # its bids stand, and each load says when its own is used up
-            return None
+    def offer(self, now: Moment, period: int) -> tuple[float, Columns] | Left:
+        if (bids := self._rounds.get(period)) is not None:
+            left_s = (self.calendar.start_ms(period + 1) - now.time_ms) / 1000
+            left_w = (
+                np.minimum(bids.full_w, self._left_j(bids) / left_s) * (bids.places >= 0) * (bids.places < _UNLISTED)
+            )
+            return Left(*map(int, np.maximum(left_w - bids.called_w, 0).sum(axis=1)))
         free_w, options = self.flexibility(now, period)
         mean_w, premium = (np.array([option[k] for option in options]) for k in range(2))
         burst = self.calendar.period_ms / now.step_ms if self.planner.bursts else 1.0
@@ -99,14 +103,14 @@ class _Local(RollingControl):
         self._rounds[period] = _Round(free_w, mean_w, full_w, premium)
         sides, members = offered = np.nonzero(mean_w)
         rebound_w = np.concatenate([option.rebound_w[option.change_w > 0] for option in options])
-        bids = (
+        columns = (
             self.device.cohort.ids[members],
             sides.astype(np.int8),
             mean_w[offered],
             full_w[offered],
             premium[offered],
         )
-        return float(free_w.sum(dtype=float)), Columns((*bids, rebound_w))
+        return float(free_w.sum(dtype=float)), Columns((*columns, rebound_w))
 
     def receive(self, now: Moment, content: Verdict | Dispatch, heard: BoolArray) -> None:
         if (bids := self._rounds.get(content.period)) is None:
@@ -182,7 +186,12 @@ class _Central(CentralControl):
         parameters, desk, count = self.parameters, self.desk, costs.shape[1]
         short_kw = desk.outlook.expected_kw(period, count) - desk.outlook.bought_kw[period : period + count]
         taken, helpful = np.zeros(len(sides), dtype=bool), sides == (short_kw[0] < 0)
-        if parameters.own_balancing and helpful.any() and 2 * abs(short_kw[0]) > np.abs(change_kw[helpful, 0]).min():
+        if (
+            parameters.own_balancing
+            and not desk.outlook.trades_after_bidding
+            and helpful.any()
+            and 2 * abs(short_kw[0]) > np.abs(change_kw[helpful, 0]).min()
+        ):
             limits = {"nodes": parameters.nodes, "gap": parameters.gap}
             selection = select_bids(premium[helpful], change_kw[helpful], short_kw, costs, parameters.weight, **limits)
             if selection is None:
@@ -195,6 +204,9 @@ class _Central(CentralControl):
 
     def bids(self, period: int, offer: Any) -> tuple[Bids, Bids] | None:
         parameters, desk = self.parameters, self.desk
+        if isinstance(offer, Left):
+            offer.record(desk)
+            return None
         free_w, (households, sides, mean_w, full_w, premium, rebound_w) = offer
         count = min(1 + rebound_w.shape[1], desk.outlook.planned_until - period)  # later days are still to be bought
         change_kw = np.column_stack([_SIGNS[sides, 0] * mean_w, rebound_w[:, : count - 1]]) / 1000

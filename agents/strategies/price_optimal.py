@@ -2,7 +2,7 @@
 
 Each meter plans over a rolling horizon. At a period's balancing gate, storage and space heaters commit to their plan
 for it, and price a change up and down. Those prices go up as a histogram, and a threshold comes down, so that loads are
-activated cheapest first however many there are.
+activated cheapest first however many there are. Each is paid its own cost for the energy that it was told to shift.
 """
 
 from collections.abc import Iterable
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gridflock.agents.desk import Desk
 from gridflock.agents.metering import total_milliwatts
 from gridflock.agents.registry import register
 from gridflock.agents.strategies.broadcasting import Repeater, depth_for
@@ -36,6 +37,17 @@ class Dispatch(NamedTuple):
     depth: float
 
 
+class Left(NamedTuple):
+    """The answer in an emergency: the watts of the running period's bids that could still be called on."""
+
+    up_w: int
+    down_w: int
+
+    def record(self, desk: Desk) -> None:
+        desk.record("left_up_kw", self.up_w / 1000)
+        desk.record("left_down_kw", self.down_w / 1000)
+
+
 class _Offer(NamedTuple):
     """Each device's plan for a period; and in two rows, up and down, the watts that it offers and their price bin."""
 
@@ -48,30 +60,44 @@ class _Local(RollingControl):
     def __init__(self, parameters: PriceOptimalParameters, device: Any, calendar: Calendar) -> None:
         super().__init__(parameters, device, calendar)
         self._offers: dict[int, _Offer] = {}
+        self._paid_until_ms: int | None = None  # set once an order has come in the running period
 
     def committed_w(self, period: int) -> FloatArray | None:
         return self._offers[period].free_w if period in self._offers else None
 
-    def close(self, now: Moment, period: int) -> None:
-        self._offers.pop(period, None)
+    def _shifted_w(self) -> FloatArray:
+        """What each device has been told to draw less, and more."""
+        return np.maximum([self.planned_w - self.ordered_w, self.ordered_w - self.planned_w], 0)
 
-    def offer(self, now: Moment, period: int) -> tuple[int, IntArray] | None:
+    def _pay(self, until_ms: int) -> None:
+        if self._paid_until_ms is not None:
+            mwh = self._shifted_w() * ((until_ms - self._paid_until_ms) / 3.6e12)
+            self.panel.reward("regulation", np.sum(mwh * (self._offers[self.period].bins + 0.5), axis=0))
+
+    def close(self, now: Moment, period: int) -> None:
+        self._pay(now.time_ms + now.step_ms)
+        self._offers.pop(period, None)
+        self._paid_until_ms = None
+
+    def offer(self, now: Moment, period: int) -> tuple[int, IntArray] | Left | None:
         """The planned milliwatts, and the watts up and down in bins of 1 EUR/MWh."""
         if not (self.parameters.balancing and self.planner.offers):
             return None
-        if period not in self._offers:
-            free_w, options = self.flexibility(now, period)
-            change_w = np.array([option.change_w for option in options], dtype=np.float32)
-            self._offers[period] = _Offer(
-                free_w, change_w, np.array([o.premium_eur_mwh for o in options]).astype(np.uint8)
-            )
-        free_w, change_w, bins = self._offers[period]
+        if period in self._offers:
+            self.control(now)
+            return Left(*map(int, np.sum(self._offers[period].change_w - self._shifted_w(), axis=1, dtype=float)))
+        free_w, options = self.flexibility(now, period)
+        change_w = np.array([option.change_w for option in options], dtype=np.float32)
+        bins = np.array([option.premium_eur_mwh for option in options]).astype(np.uint8)
+        self._offers[period] = _Offer(free_w, change_w, bins)
         histograms = [np.bincount(bins[side], change_w[side], REACH_EUR_MWH) for side in range(2)]
         return total_milliwatts(free_w), np.array(histograms).astype(np.int64)
 
     def receive(self, now: Moment, content: Dispatch, heard: BoolArray) -> None:
         self.control(now)
         if content.period == self.period:
+            self._pay(now.time_ms)
+            self._paid_until_ms = now.time_ms
             offered_w, bins = (rows[content.direction] for rows in self._offers[content.period][1:])
             change_w = offered_w * np.clip(content.depth - bins.astype(np.float32), 0, 1)
             np.copyto(self.ordered_w, self.planned_w + (change_w if content.direction else -change_w), where=heard)
@@ -84,7 +110,10 @@ class _Central(CentralControl):
         self._offers_kw: dict[int, FloatArray] = {}
         self._repeater, self._called = Repeater(), -1
 
-    def bids(self, period: int, offer: Any) -> tuple[Bids, Bids]:
+    def bids(self, period: int, offer: Any) -> tuple[Bids, Bids] | None:
+        if isinstance(offer, Left):
+            offer.record(self.desk)
+            return None
         self.desk.declare(period, offer[0] / 1e6)
         offer_kw = self._offers_kw[period] = offer[1] / 1000
         premium = np.arange(1.0, REACH_EUR_MWH + 1)

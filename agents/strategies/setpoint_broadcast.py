@@ -2,7 +2,7 @@
 
 Each period the VPP broadcasts u from -1 to 1, and each thermostat moves by u times what its owner allows. The VPP knows
 nothing of the houses: at first it sends a random signal, and from then on it fits a regression to what was metered.
-With that it schedules the signal a day ahead. What this saves goes back to the households as a bonus.
+With that it schedules the signal a day ahead. What the aggregator gains by it goes to the households as a bonus.
 """
 
 from collections.abc import Iterator
@@ -38,7 +38,7 @@ class SetpointBroadcastParameters(Parameters):
     bonus: Literal["temperature", "power"] = parameter(
         "temperature", "Households share the bonus by the deviation that they bore, or by the power that they shifted"
     )
-    bonus_share: float = parameter(1.0, "The part of the savings that is paid out", low=0, high=1)
+    bonus_share: float = parameter(1.0, "The part of the aggregator's gain that is paid out", low=0, high=1)
     nodes: int = parameter(20, "The most nodes of the search for the best schedule", low=1, high=10**7)
 
 
@@ -190,25 +190,34 @@ class _Central(CentralControl):
             self.desk.ask_offers(period)
         return self._repeater.due(now, Signal(float(self._signals[period])))
 
-    def _savings_eur(self, periods: range) -> float:
-        """By the model and the published curves: what the aggregator's purchase would have cost without the signal."""
+    def _gains_eur(self, periods: range) -> FloatArray:
+        """By the model and the published curves: what the signal saved in purchases, and that less the lost sales."""
         assert self._model is not None
-        outlook, savings_eur = self.desk.outlook, 0.0
+        outlook, tariff, gains_eur = self.desk.outlook, self.desk.outlook.tariff, np.zeros(2)
         added_kw = self._model.effect(self._signals[: periods.stop])
         for period in periods:
-            curve, bought_mw = outlook.supply(period), float(outlook.wanted_kw(period, 1)[0]) * outlook.mw_per_kw
-            plain_mw = bought_mw - added_kw[period] * outlook.mw_per_kw
-            cost_eur_h = plain_mw * curve.at(plain_mw) - bought_mw * curve.at(bought_mw)
-            savings_eur += cost_eur_h * self.calendar.simulated_h(period)
-        return savings_eur / (1000 * outlook.mw_per_kw)
+            curve, bought_kw = outlook.supply(period), float(outlook.wanted_kw(period, 1)[0])
+            both_kw = np.array([bought_kw - added_kw[period], bought_kw])  # without the signal, and with it
+            spot = np.array([curve.at(kw * outlook.mw_per_kw) for kw in both_kw])
+            if tariff is None:
+                sold = 0 * spot
+            elif tariff.kind == "spot":
+                sold = spot + tariff.margin_eur_mwh
+            else:
+                sold = outlook.retail(period, 1).buy_eur_mwh - tariff.network_eur_mwh
+            gains_eur -= (
+                np.diff([spot * both_kw, (spot - sold) * both_kw])[:, 0] * self.calendar.simulated_h(period) / 1000
+            )
+        return gains_eur
 
     def bids(self, period: int, offer: Any) -> None:
         if self._closing:
-            self._closing, savings_eur = False, 0.0
+            self._closing, gain_eur = False, 0.0
             if self._scheduled[period]:
-                savings_eur = self._savings_eur(self.calendar.periods_of(self.calendar.day_of(period)))
+                savings_eur, gain_eur = self._gains_eur(self.calendar.periods_of(self.calendar.day_of(period)))
                 self.desk.record("savings_eur", savings_eur)
-            self.desk.instruct(Bonus(self.parameters.bonus_share * max(savings_eur, 0.0) / offer if offer else 0.0))
+                self.desk.record("gain_eur", gain_eur)
+            self.desk.instruct(Bonus(self.parameters.bonus_share * max(gain_eur, 0.0) / offer if offer else 0.0))
 
 
 @register

@@ -35,6 +35,7 @@ class SharedFlexibilityParameters(PlanningParameters):
     scenarios: int = parameter(10, "Of regulating prices and of the other demand", low=2, high=1000)
     look_ahead: Period = parameter("8h", "How far the VPP looks ahead at each balancing gate")
     purchase: Literal["optimal", "forecast"] = parameter("optimal", "What is bought a day ahead")
+    hindsight: bool = parameter(False, "Whether each scenario's adjustments know its whole day, as in the source")
 
 
 class Share(NamedTuple):
@@ -171,6 +172,7 @@ class _Central(CentralControl):
             other_kw * (1 + outlook.demand_error(first, count) * (errors - errors.mean())),
             premium,
             outlook.rules is not None and outlook.rules.imbalance == "one-price",
+            self.parameters.hindsight,
         )
 
     def _decide(self, situation: Situation, purchase_kw: FloatArray | None, due: bool = False) -> Decision | None:

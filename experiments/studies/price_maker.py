@@ -33,7 +33,7 @@ def conduct(study: Study) -> None:
         "markets": {"day_ahead": {"clearing": "auction", "impact_percent_gw": 20, "step_mw": 10}},
         "inputs": {"day_ahead_price": repeated_prices(study, days)},
         "fleets": {"heaters": {"device": "space-heater", "strategy": "setpoint-broadcast"}},
-        "tariff": {},
+        "tariff": {"kind": "flat"},
     }
     house_days, rows = _HOUSES * (days - _LEARNING_DAYS), {}
     for kw in _BASE_LOADS_KW:
@@ -53,8 +53,10 @@ def conduct(study: Study) -> None:
     by_power = {"fleets.heaters.setpoint-broadcast.bonus": "power"}
     bonuses = {"temperature": steered, "power": study.run("bonus-by-power", tables, size | by_power)}
     for kind, results in bonuses.items():
-        saved_eur, paid_eur = results.metrics["heaters.savings_eur"], results.bills.rewards_eur.sum()
-        study.near(f"The bonuses by {kind} add up to the savings", "derived", saved_eur, paid_eur, 1e-6, "EUR")
+        saved_eur, paid_eur = results.metrics["heaters.gain_eur"], results.bills.rewards_eur.sum()
+        study.near(
+            f"The bonuses by {kind} add up to the aggregator's gain", "derived", saved_eur, paid_eur, 1e-6, "EUR"
+        )
     study.table("By the size of the aggregator's other demand", frame)
 
     figure, (price, signal, power) = draw.panels([1.5, 1.1, 1.8])
@@ -73,4 +75,6 @@ def conduct(study: Study) -> None:
     axes.plot(*both, ".", color=draw.BLUE)
     axes.set(title="Each household's bonus, EUR a day", xlabel="by the deviation borne", ylabel="by the power shifted")
     axes.margins(0.03)
-    study.chart(figure, "The two kinds of bonus share the same savings. Larger houses gain by the second.")
+    study.chart(
+        figure, "The two kinds of bonus share the same gain, under a flat tariff. Larger houses gain by the second."
+    )

@@ -16,12 +16,13 @@ from gridflock.experiments.study import Study
 _CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "no shared band": ("price-optimal", {"balancing": False}),
     "buying the forecast": ("shared-flexibility", {"purchase": "forecast"}),
+    "optimal with hindsight": ("shared-flexibility", {"hindsight": True}),
     "optimal purchase": ("shared-flexibility", {}),
 }
 
 
 def conduct(study: Study) -> None:
-    days, count = (1, 100) if study.quick else (14, 600)
+    days, count = (1, 100) if study.quick else (10, 400)
     tables = trading_days(days) | {
         "households": {"count": count, "represents": 300_000 / count},
         "aggregators": {"aggregator": {"intraday": False}},
@@ -51,9 +52,13 @@ def conduct(study: Study) -> None:
     study.claim(claim, "ordering", "no gain below 0", {"least gain": gains_eur.min()}, gains_eur.min() >= 0, "EUR")
     study.within("Nobody's comfort is breached", "derived", -float("inf"), 0, metrics["heaters.breach_percent"], "%")
     study.table(f"300,000 households over {days} day{'s' * (days > 1)}", pd.DataFrame(rows).T.rename_axis("case"))
-    study.note(
-        "The expected profit takes each scenario's whole day as known, as the source does, so it is higher than what "
-        "the aggregator can count on. The profit itself is one draw of the regulating prices."
+    study.difference(
+        "The profit that is really made is higher than with buying the forecast",
+        "only the expected profit is given",
+        {case: row["profit, EUR"] for case, row in rows.items()},
+        "The source's programme lets each scenario adjust with hindsight of its whole day. The purchase that counts on "
+        "that earns less than the forecast would. Without hindsight the two are within a few percent, either way.",
+        "EUR",
     )
 
     periods = results.settlement.set_index("time")

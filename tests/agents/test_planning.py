@@ -130,7 +130,9 @@ def test_a_price_maker_stops_at_the_step_that_would_raise_its_price():
 def test_the_stochastic_programme_sells_what_the_band_allows_and_buys_against_the_dearer_side():
     spot, planned = np.array([50.0]), np.array([100.0])
     premium, fixed = np.array([[40.0], [40.0], [0.0], [-1.0]]), np.array([[10.0], [30.0], [20.0], [20.0]])
-    situation = Situation(spot, spot + 5, planned, 200.0, np.array([0.02]), np.zeros(1), 0.5, fixed, premium, False)
+    situation = Situation(
+        spot, spot + 5, planned, 200.0, np.array([0.02]), np.zeros(1), 0.5, fixed, premium, False, True
+    )
     due = decide(situation, np.array([130.0]), first_is_due=True)
     assert (due.adjustment_kw, due.up_kw, due.down_kw) == pytest.approx((0, 25, 0))
     free, forecast = decide(situation, None), decide(situation, np.array([120.0]))

@@ -47,7 +47,11 @@ def day():
 def assert_books_balance(results):
     ledger, periods, trades = results.ledger, results.settlement, results.trades
     accounts = ledger.groupby("payee").eur.sum().sub(ledger.groupby("payer").eur.sum(), fill_value=0)
-    assert accounts.sum() == pytest.approx(0, abs=1e-5)
+    others = trades[(trades.bidder == "conventional") & trades.market.isin(["day-ahead", "intraday"])].dropna()
+    sales_eur = (others.energy_mwh * others.cleared_eur * np.where(others.direction == "sell", 1, -1)).sum()
+    freed_eur = (ledger.eur * np.where(ledger.payer == "exchange", 1, -1))[ledger["item"] == "freed band"].sum()
+    assert accounts.get("exchange", 0) == pytest.approx(sales_eur - freed_eur, abs=1e-2)
+    assert results.metrics["ledger_sum_eur"] == 0
     assert results.metrics["settled_mwh"] == pytest.approx(results.metrics["metered_mwh"], rel=1e-9)
     energy = trades[trades.market.isin(["day-ahead", "intraday"])]
     signed_mwh = energy.energy_mwh.where(energy.direction == "buy", -energy.energy_mwh)
@@ -278,3 +282,28 @@ def test_the_report_shows_curves_positions_and_bills_of_each_aggregator(day):
         text in page
         for text in ("Bid curves", "a: its position", "b: its position", "Who gets the money", "time-of-use")
     )
+
+
+def test_reserve_that_nobody_bought_earns_nothing():
+    tanks = FLEETS["tanks"] | {"reserve_kw": 1}
+    free = {"ict_eur_year": 0, "ict_eur_device_year": 0}
+    results = run(TWO, fleets={"tanks": tanks}, time__duration="2h", sharing=free, markets__afrr__minimum_mw=50)
+    assert results.metrics["tanks.reserve_kw"] > 0
+    assert not {"afrr energy", "profit sharing", "freed band"} & set(results.ledger["item"])
+
+
+def test_households_that_shift_for_the_balancing_market_are_paid_their_cost():
+    tables = PLAIN | {"fleets": {"f": {"device": "storage-heater", "strategy": "price-optimal"}}, "tariff": {}}
+    results = run(tables, time__duration="3d", markets={"balancing": {"clearing": "recorded"}})
+    won = results.trades.query("market == 'balancing'").merge(results.settlement, on="time")
+    bid_eur = (won.energy_mwh * ((won.price_eur - won.spot_eur_mwh).abs() - 5.5)).sum()  # less the margin, half a bin
+    assert -results.metrics["aggregator_regulation_eur"] == pytest.approx(bid_eur, rel=0.1)
+    assert bid_eur > 1000
+
+
+def test_a_run_that_starts_after_the_gate_foresees_tomorrow_from_today(tmp_path):
+    tables = PLAIN | {"fleets": {"f": {"device": "storage-heater", "strategy": "price-optimal"}}}
+    tables["time"] = {"start": "2024-01-17T22:00:00Z", "duration": "14h", "step": "1h"}
+    spot = np.where(np.arange(72) // 4 == 8, 1.0, 90.0)  # cheap only from 08:00 to noon on the run's first day
+    bought = run(tables, inputs={"day_ahead_price": prices(tmp_path / "p.csv", spot)}).settlement.day_ahead_mwh
+    assert bought[-4:].sum() > 3 * bought[2:6].sum()

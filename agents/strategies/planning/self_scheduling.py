@@ -12,6 +12,7 @@ from gridflock.markets.day_ahead import SupplyCurve
 
 _RIDGE = 1e-4  # on regressors of unit size: outdoor temperature and its lag are nearly the same over a day or two
 _MOST_STEPS = 12
+_STANDARD_ERRORS = 5  # by which the signal's effect must stand out
 
 
 class Regression(NamedTuple):
@@ -42,7 +43,7 @@ class Regression(NamedTuple):
 
 
 def identify(power: FloatArray, inputs: FloatArray, own_lags: int, input_lags: int) -> Regression | None:
-    """Least squares over adjoining periods. None if it is unstable, or a higher set-point would not heat more."""
+    """Least squares over adjoining periods. None if it is unstable, or the signal has no clear effect."""
     lags, count = max(own_lags, input_lags), len(power)
     columns = [power[lags - i : count - i] for i in range(1, own_lags + 1)]
     columns += [row[lags - i : count - i] for row in inputs for i in range(input_lags + 1)]
@@ -55,7 +56,8 @@ def identify(power: FloatArray, inputs: FloatArray, own_lags: int, input_lags: i
     explained = 1 - np.var(target - regressors @ weights) / max(float(np.var(target)), 1e-12)
     model = Regression(weights[:own_lags], weights[own_lags:].reshape(len(inputs), -1), constant, float(explained))
     stable = np.all(np.abs(np.roots(np.append(1.0, -model.own))) < 1)
-    return model if stable and model.inputs[0, 0] > 0 else None
+    doubt = np.sqrt((1 - explained) * np.var(target) * np.linalg.inv(gram)[own_lags, own_lags]) / sizes[own_lags]
+    return model if stable and model.inputs[0, 0] > _STANDARD_ERRORS * doubt else None
 
 
 def _segments(curve: SupplyCurve, lowest_mw: float, highest_mw: float) -> FloatArray:

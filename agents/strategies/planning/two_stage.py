@@ -4,6 +4,9 @@ The first stage is the purchase, or once that is made the coming period's adjust
 second stage adjusts the heating and regulates it in the scenario's direction; what is left is an imbalance. The air
 stays within a band round the houses' own plan, with the adjustments alone and with the regulation too. The customers
 pay their tariff, and get it back for what they are made to use beyond their plan.
+
+In the source each scenario has adjustments of its own, made in the knowledge of its whole day. No hourly decision can
+do that, so a purchase that counts on it loses money. Unless asked otherwise, all scenarios share their adjustments.
 """
 
 from typing import NamedTuple
@@ -30,6 +33,7 @@ class Situation(NamedTuple):
     fixed_kw: FloatArray  # the aggregator's other demand; a row per scenario
     premium_eur_mwh: FloatArray  # of the regulating price over the day-ahead price; a row per scenario
     one_price: bool
+    hindsight: bool = False  # each scenario has adjustments of its own
 
 
 class Decision(NamedTuple):
@@ -47,7 +51,7 @@ def decide(situation: Situation, purchase_kw: FloatArray | None, first_is_due: b
 
     If the first period is due, what is done in it cannot depend on the scenario.
     """
-    spot, retail, planned_kw, rating_kw, response, drift_k, band_k, fixed_kw, premium, one_price = situation
+    spot, retail, planned_kw, rating_kw, response, drift_k, band_k, fixed_kw, premium, one_price, hindsight = situation
     scenarios, count = premium.shape
     cells, more = scenarios * count, -np.sign(premium).ravel()  # regulation draws more when the premium is negative
 
@@ -70,8 +74,9 @@ def decide(situation: Situation, purchase_kw: FloatArray | None, first_is_due: b
     lowest_rows = [needed_kw, cool_k, cool_k, -each(planned_kw), np.zeros(cells)]
     highest_rows = [needed_kw, warm_k, warm_k, room_kw, np.full(cells, np.inf)]
     firsts, sides = count * np.arange(scenarios), np.sign(premium[:, 0])
-    if first_is_due:
-        alike = [firsts, *(cells + firsts[sides == side] for side in (1, -1))]
+    alike = [firsts + k for k in range(int(first_is_due) if hindsight else count)]
+    alike += [cells + firsts[sides == side] for side in (1, -1) if first_is_due]
+    if alike:
         pairs = np.hstack([[group[:-1], group[1:]] for group in alike])
         ties = sparse.eye_array(2 * cells, format="csr")
         ties = (ties[pairs[0]] - ties[pairs[1]]).tocsc()
