@@ -76,7 +76,8 @@ class _Local(LocalControl):
     def __init__(self, parameters: SetpointDroopParameters, device: OnOff, calendar: Calendar) -> None:
         super().__init__(parameters, device, calendar)
         reach_k = _OF_MARGIN * device.parameters.comfort_margin_k
-        self._limits = SleepingLimits(device, reach_k) if isinstance(device, Thermostatic) else Limits(device, reach_k)
+        terms = reach_k, not parameters.rebound_reduction
+        self._limits = SleepingLimits(device, *terms) if isinstance(device, Thermostatic) else Limits(device, *terms)
         self._recovery = None
         if parameters.rebound_reduction:
             self._recovery = Recovery(self._limits, parameters.recovery_cycles, to_ms(parameters.calm))

@@ -6,63 +6,62 @@ from typing import Any
 import numpy as np
 
 from gridflock.agents.devices.cycling import temperature_of
-from gridflock.agents.devices.on_off import OFF, ON, OnOff
+from gridflock.agents.devices.on_off import OnOff
 from gridflock.agents.devices.thermostatic import Thermostatic
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
-from gridflock.engine.sparse import marked, scratch
+from gridflock.engine.sparse import alarm, marked, scratch
 
 _LEVELS, _UNGUARDED = 16_000, 32_767  # a shift of the whole reach in whole numbers, and one that never comes
 _SETTLING_STEPS = 120  # settling visits every device, and so does the next move
 
 
 class Limits:
-    """Each device's limits are moved by a shift of its own and, unless it is held, by the common one."""
+    """Each device's limits are moved by its `own_k` and, if it `follows`, by the common shift; never beyond the reach.
 
-    def __init__(self, device: OnOff, reach_k: float) -> None:
-        self.device, self.reach_k = device, reach_k
-        self._own_k = np.zeros(len(device.on), dtype=np.float32)
-        self._follows = np.ones(len(device.on), dtype=bool)
-        self._common_k, self._plain = 0.0, True
+    Whoever changes those two for a device calls `renew`, or writes its `shift_c` and sets its `wake` to now.
+    """
 
-    def hold(self, members: IntArray, on: BoolArray) -> None:
-        """Switch some devices, and keep them so as far as comfort allows."""
-        self._own_k[members], self._follows[members] = np.where(on, self.reach_k, -self.reach_k), False
-        self.device.request[members], self._plain = np.where(on, ON, OFF), False
-        self._set(members, self._common_k)
+    def __init__(self, device: OnOff, reach_k: float, plain: bool) -> None:
+        self.device, self.reach_k, self.sign = device, reach_k, -1.0 if device.cools else 1.0
+        self.own_k = np.zeros(0 if plain else len(device.on), dtype=np.float32)  # empty if all just follow
+        self.follows = np.ones(len(self.own_k), dtype=bool)
+        self.common_k = 0.0
 
-    def release(self, members: IntArray, own_k: FloatArray | float = 0.0) -> None:
-        """Let some devices follow the common shift again."""
-        self._own_k[members], self._follows[members], self._plain = own_k, True, False
-        self._set(members, self._common_k)
+    @property
+    def shift_c(self) -> FloatArray:
+        """What the device adds to its limits."""
+        return self.device.shift_c
+
+    @property
+    def wake(self) -> IntArray:
+        """Empty for a device that notices a new shift by itself."""
+        return np.zeros(0, dtype=np.uint16)
 
     def move(self, common_k: float) -> None:
-        """Set the common shift for the next step. It must be called before every step, after `hold` and `release`."""
-        if common_k != self._common_k:
-            self._common_k = common_k
-            self._set(slice(None), common_k)
+        """Set the common shift. It must be the last call before every step."""
+        if common_k != self.common_k:
+            self.common_k = common_k
+            self.renew(slice(None), common_k)
 
     def move_each(self, common_k: FloatArray) -> None:
         """The same, for meters that do not agree on it."""
-        self._common_k = math.nan  # so that whatever comes next sets all anew
-        self._set(slice(None), common_k)
+        self.common_k = math.nan  # so that whatever comes next sets all anew
+        self.renew(slice(None), common_k)
 
-    def _shift_c(self, members: Any, common_k: Any) -> FloatArray:
+    def renew(self, members: IntArray | slice, common_k: FloatArray | float) -> None:
+        """Work out the shifts of some devices."""
         shift_k = np.asarray(common_k, dtype=np.float32)
-        if not self._plain:
-            shift_k = self._own_k[members] + self._follows[members] * shift_k
-        return np.clip(-shift_k if self.device.cools else shift_k, -self.reach_k, self.reach_k)
-
-    def _set(self, members: Any, common_k: Any) -> None:
-        self.device.shift_c[members] = self._shift_c(members, common_k)
+        if len(self.own_k):
+            shift_k = self.own_k[members] + self.follows[members] * shift_k
+        self.shift_c[members] = self.sign * np.clip(shift_k, -self.reach_k, self.reach_k)
 
 
 @kernel
 def _guard(
     index: int,
-    cools: bool,
+    sign: float,
     common_k: float,
     reach_k: float,
-    plain: bool,
     rows: Any,
     on: BoolArray,
     wake: IntArray,
@@ -73,7 +72,8 @@ def _guard(
     found: IntArray,
 ) -> None:
     """Give new limits to the devices whose alarm rings, or whose guard the common shift has reached."""
-    now, sign, per_k = np.uint16(index & 0xFFFF), -1.0 if cools else 1.0, _LEVELS / reach_k
+    now, per_k, plain = np.uint16(index & 0xFFFF), _LEVELS / max(reach_k, 1e-9), len(own_k) == 0
+    common_k = np.float32(common_k)
     risen, fallen = np.int16(math.ceil(common_k * per_k)), np.int16(math.ceil(-common_k * per_k))
     for i in range(len(on)):
         flags[i] = (wake[i] == now) | (guards[i] <= (fallen if on[i] else risen))
@@ -83,10 +83,12 @@ def _guard(
         shift_k = min(max((0.0 if plain else own_k[i]) + following * common_k, -reach_k), reach_k)
         wake[i], guards[i], allowed_k = now, _UNGUARDED, 0.0
         if following and row.free_at <= index:
-            limit_c = row.low_c if on[i] == cools else row.high_c
-            allowed_k = max(heading * (sign * (temperature_of(row, index) - limit_c) - shift_k) / 2 - 1e-5, 0.0)
-            guards[i] = math.floor(min((heading * common_k + allowed_k) * per_k, _UNGUARDED))
-            if allowed_k == 0:  # it is at its limit or nearly, so it is looked at in the next step too
+            temperature_c, limit_c = temperature_of(row, index), row.high_c if heading * sign < 0 else row.low_c
+            allowed_k = max(heading * (sign * (temperature_c - limit_c) - shift_k) / 2 - 1e-5, 0.0)
+            if allowed_k > 0:
+                guards[i] = math.floor(min((heading * common_k + allowed_k) * per_k, _UNGUARDED))
+                wake[i] = alarm(index, allowed_k / (row.leak * abs(row.goal_c - temperature_c) + 1e-12))
+            else:  # it is at its limit or nearly, so it is looked at in the next step too
                 guards[i] = -_UNGUARDED
         row.drifted_k = sign * (shift_k + heading * allowed_k)
 
@@ -95,40 +97,46 @@ class SleepingLimits(Limits):
     """The same switchings, without waking the devices that are far from one.
 
     While the common shift moves, a device is given the limits that it would have if the shift had used up half its
-    distance from switching. It sleeps until its own alarm rings for those, or until the shift has gone that far, which
-    is its guard. Once the shift has stood still for a while, all get their true limits and nothing is left to do.
+    distance from switching. It sleeps until it may have reached those, or until the shift has gone that far, which is
+    its guard. Once the shift has stood still for a while, all get their true limits and nothing is left to do.
     """
 
     device: Thermostatic
     rebuilt = ("_flags", "_found")
 
-    def __init__(self, device: Thermostatic, reach_k: float) -> None:
-        super().__init__(device, reach_k)
+    def __init__(self, device: Thermostatic, reach_k: float, plain: bool) -> None:
+        super().__init__(device, reach_k, plain)
         self._guards = np.full(len(device.on), _UNGUARDED, dtype=np.int16)
         self._flags, self._found = scratch(len(device.on))
         self._still = _SETTLING_STEPS
 
+    @property
+    def shift_c(self) -> FloatArray:
+        """Without a drift, `drifted_k` is a shift that a device keeps whether it is locked or not."""
+        return self.device.rows["drifted_k"]
+
+    @property
+    def wake(self) -> IntArray:
+        return self.device._wake
+
     def move(self, common_k: float) -> None:
-        device = self.device
-        if common_k != self._common_k:
+        if common_k != self.common_k:
             if self._still >= _SETTLING_STEPS:
                 self._guards[:] = -_UNGUARDED
-            self._common_k, self._still = common_k, 0
+            self.common_k, self._still = common_k, 0
         if self._still < _SETTLING_STEPS:
             self._still += 1
             if self._still == _SETTLING_STEPS:
-                self._set(slice(None), common_k)
+                self.renew(slice(None), common_k)
             else:
-                shared = device.index, device.cools, float(np.float32(common_k)), max(self.reach_k, 1e-9), self._plain
-                each = device.rows, device.on, device._wake, self._own_k, self._follows, self._guards
-                _guard(*shared, *each, self._flags, self._found)
+                device = self.device
+                each = device.rows, device.on, self.wake, self.own_k, self.follows, self._guards
+                _guard(device.index, self.sign, common_k, self.reach_k, *each, self._flags, self._found)
 
     def move_each(self, common_k: FloatArray) -> None:
         super().move_each(common_k)
         self._still = _SETTLING_STEPS
 
-    def _set(self, members: Any, common_k: Any) -> None:
-        """Without a drift, `drifted_k` is a shift that a device keeps whether it is locked or not."""
-        device = self.device
-        device.rows["drifted_k"][members] = self._shift_c(members, common_k)
-        device._wake[members] = device.index & 0xFFFF
+    def renew(self, members: IntArray | slice, common_k: FloatArray | float) -> None:
+        super().renew(members, common_k)
+        self.wake[members] = self.device.index & 0xFFFF

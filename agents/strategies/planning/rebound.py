@@ -7,16 +7,18 @@ their own limits one by one.
 
 import numpy as np
 
-from gridflock.agents.devices.on_off import OnOff
+from gridflock.agents.devices.on_off import OFF, ON, OnOff
 from gridflock.agents.devices.space_heater import SpaceHeater
 from gridflock.agents.devices.thermostatic import Thermostatic
 from gridflock.agents.strategies.planning.limits import Limits
-from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
+from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
 from gridflock.engine.clock import Moment
+from gridflock.engine.sparse import alarm, marked, scratch
 
 _LEAST_DUTY = 0.02
-_NEVER = np.iinfo(np.int32).max
-_AGENDA_STEPS = 64  # one pass over the block finds all that are due within this long
+# Columns of a device's row: a start of its cycle, its time on and length; when the disturbance was over, and when its
+# recovery ends, or 0 if there is none; its longer lockout.
+_BEGAN, _ON, _LENGTH, _OVER, _UNTIL, _LOCKOUT = range(6)
 
 
 def _leak_w_k(device: OnOff) -> FloatArray:
@@ -43,85 +45,108 @@ def cycle(
     return on / slope * cycles, off / slope, age / slope
 
 
+@kernel
+def _force(
+    index: int,
+    reach_c: float,
+    common_c: float,
+    cycles: FloatArray,
+    alarms: IntArray,
+    on: BoolArray,
+    request: IntArray,
+    own_k: FloatArray,
+    follows: BoolArray,
+    shift_c: FloatArray,
+    wake: IntArray,
+    flags: IntArray,
+    found: IntArray,
+) -> None:
+    """Make the switchings that are due, and let go of the devices whose time is up."""
+    now = np.uint16(index & 0xFFFF)
+    for i in range(len(on)):
+        flags[i] = alarms[i] == now
+    for i in marked(flags, found, cycles):
+        row = cycles[i]
+        if row[_UNTIL] == 0:
+            continue
+        if row[_UNTIL] <= index:
+            row[_UNTIL], own_k[i], follows[i], shift_c[i] = 0.0, 0.0, True, common_c
+        else:
+            age = (index - row[_BEGAN]) % row[_LENGTH]
+            running = age < row[_ON]
+            # Limits at the end of their reach keep it as it is, as far as comfort allows.
+            side = 1.0 if running else -1.0
+            own_k[i], follows[i], shift_c[i] = side * abs(reach_c), False, side * reach_c
+            request[i] = ON if running else OFF
+            locked = on[i] != running and min(age if running else age - row[_ON], index - row[_OVER]) < row[_LOCKOUT]
+            left = min((row[_ON] if running else row[_LENGTH]) - age, row[_UNTIL] - index)
+            alarms[i] = alarm(index, 1.0 if locked else left + 1 - 1e-9)
+        if len(wake):
+            wake[i] = now
+
+
 class Recovery:
     """Times are counted in the device's steps."""
 
+    rebuilt = ("_flags", "_found")
+
     def __init__(self, limits: Limits, cycles: tuple[float, float], calm_ms: int) -> None:
         device = limits.device
-        self._limits, self._cycles, size = limits, cycles, len(device.on)
+        self._limits, self._counts, size = limits, cycles, len(device.on)
         self._calm = max(calm_ms // device.cohort.step_ms, 1)
-        self._began, self._on, self._length = np.zeros(size), np.zeros(size), np.ones(size)
-        self._lockout = device.lockout_steps.max(axis=1).astype(np.int32)
-        self._over, self._until = np.zeros(size, np.int32), np.zeros(size, np.int32)  # the disturbance, the recovery
-        self._due = np.full(size, _NEVER, dtype=np.int32)
-        self._disturbed = np.zeros(size, dtype=bool)
+        self._cycles, self._alarms = np.zeros((size, 6)), np.zeros(size, dtype=np.uint16)
+        self._cycles[:, _LOCKOUT] = device.lockout_steps.max(axis=1)
+        self._flags, self._found = scratch(size)
+        self._disturbed, self._calm_at = np.zeros(size, dtype=bool), np.zeros(size, dtype=np.int32)
         self._all_until = self._any_until = -1  # when the disturbance ends if the meters agree; the last end if not
         self._last = -1  # of the steps in which any device recovers
-        self._soon, self._soon_until = np.zeros(0, dtype=np.int64), 0
 
     def step(self, now: Moment, abnormal: BoolArray | bool) -> None:
         """Act before a step, given whether the frequency is beyond normal: for all meters, or for each."""
-        index = now.index
+        index, limits = now.index, self._limits
         if not isinstance(abnormal, np.ndarray) and index > self._any_until:
             if abnormal and index > self._all_until:
-                self._note(now, np.arange(len(self._due)))
+                self._note(now, slice(None))
             if abnormal:
-                self._all_until = index + self._calm
+                self._all_until, self._last = index + self._calm, -1
             elif index == self._all_until:
-                self._begin(index, np.arange(len(self._due)))
+                self._begin(index, slice(None))
         else:
             if np.any(abnormal):
-                self._over[abnormal] = self._any_until = index + self._calm
-            disturbed = self._over > index
-            self._note(now, np.flatnonzero(disturbed & ~self._disturbed))
-            self._begin(index, np.flatnonzero(self._disturbed & ~disturbed))
+                self._calm_at[abnormal] = self._any_until = index + self._calm
+            disturbed, before = self._calm_at > index, self._disturbed
+            if len(members := np.flatnonzero(disturbed & ~before)):
+                self._note(now, members)
+            if len(members := np.flatnonzero(before & ~disturbed)):
+                self._begin(index, members)
+            self._disturbed = disturbed
         if index <= self._last:
-            if index >= self._soon_until:
-                self._soon_until = index + _AGENDA_STEPS
-                self._soon = np.flatnonzero(self._due < self._soon_until)
-            self._force(index, self._soon[self._due[self._soon] == index])
+            shifts_c = limits.sign * limits.reach_k, limits.sign * limits.common_k
+            each = limits.device.on, limits.device.request, limits.own_k, limits.follows, limits.shift_c, limits.wake
+            _force(index, *shifts_c, self._cycles, self._alarms, *each, self._flags, self._found)
 
-    def _phase(self, index: int, members: IntArray) -> tuple[BoolArray, FloatArray, FloatArray]:
-        """Whether each undisturbed cycle is on, for how long it has been so, and for how much longer."""
-        on, length = self._on[members], self._length[members]
-        age = (index - self._began[members]) % length
-        running = age < on
-        return running, np.where(running, age, age - on), np.where(running, on, length) - age
-
-    def _note(self, now: Moment, members: IntArray) -> None:
+    def _note(self, now: Moment, members: IntArray | slice) -> None:
         """Note the cycles. A device that still keeps to an earlier one goes on from it, with its limits around it."""
-        if not len(members):
-            return
-        device, keeping = self._limits.device, self._due[members] != _NEVER
-        kept, fresh, charge = members[keeping], members[~keeping], device.charge()
-        self._disturbed[members], self._due[kept] = True, _NEVER
-        running, age, left = self._phase(now.index, kept)
-        due_charge = np.where(running, age, left) / (age + left)
-        self._limits.release(kept, (charge[kept] - due_charge) * (device.high_c[kept] - device.low_c[kept]))
-        rating_w = device.rating_w[fresh]
-        slope = _leak_w_k(device)[fresh] * (device.high_c - device.low_c)[fresh] / rating_w
-        empty = device.holding_w(now)[fresh] / rating_w - slope * charge[fresh]
-        fill = device.store_j()[fresh] / (rating_w * now.step_s)
-        on, off, age = cycle(empty, slope, np.clip(charge[fresh], 0, 1), device.on[fresh])
-        self._on[fresh], self._length[fresh], self._began[fresh] = fill * on, fill * (on + off), now.index - fill * age
+        limits, device, rows = self._limits, self._limits.device, self._cycles[members]
+        charge, band_k = device.charge()[members], (device.high_c - device.low_c)[members]
+        if len(kept := np.flatnonzero(rows[:, _UNTIL])):
+            began, on, length = rows[kept, :_OVER].T
+            age, which = (now.index - began) % length, np.arange(len(device.on))[members][kept]
+            due_charge = np.where(age < on, age / np.maximum(on, 1e-9), (length - age) / (length - on))
+            limits.own_k[which], limits.follows[which] = (charge[kept] - due_charge) * band_k[kept], True
+            limits.renew(which, limits.common_k)
+        rating_w = device.rating_w[members]
+        slope = _leak_w_k(device)[members] * band_k / rating_w
+        empty = device.holding_w(now)[members] / rating_w - slope * charge
+        fill = device.store_j()[members] / (rating_w * now.step_s)
+        on, off, age = cycle(empty, slope, np.clip(charge, 0, 1), device.on[members])
+        noted = np.column_stack([now.index - fill * age, fill * on, fill * (on + off)])
+        noted[kept] = rows[kept, :_OVER]
+        self._cycles[members, :_OVER], self._cycles[members, _UNTIL] = noted, 0.0
 
-    def _begin(self, index: int, members: IntArray) -> None:
-        if len(members):
-            cohort, (least, most) = self._limits.device.cohort, self._cycles
-            cycles = least + (most - least) * cohort.stream.of("recovery").uniform(cohort.ids[members], index)
-            until = np.minimum(index + cycles * self._length[members] * (self._on[members] > 0), _NEVER - 1)
-            self._disturbed[members], self._over[members], self._until[members] = False, index, until
-            self._last, self._soon_until = max(self._last, int(until.max())), index
-            self._force(index, members)
-
-    def _force(self, index: int, members: IntArray) -> None:
-        if not len(members):
-            return
-        if (done := self._until[members] <= index).any():
-            self._limits.release(members[done])
-            self._due[members[done]], members = _NEVER, members[~done]
-        running, age, left = self._phase(index, members)
-        self._limits.hold(members, running)
-        waited = np.minimum(age, index - self._over[members])
-        retry = (self._limits.device.on[members] != running) & (waited < self._lockout[members])  # it may be locked
-        self._due[members] = np.minimum(index + np.where(retry, 1, np.ceil(left + 1e-9)), self._until[members])
+    def _begin(self, index: int, members: IntArray | slice) -> None:
+        cohort, (least, most), cycles = self._limits.device.cohort, self._counts, self._cycles
+        counts = least + (most - least) * cohort.stream.of("recovery").uniform(cohort.ids[members], index)
+        until = index + np.floor(counts * cycles[members, _LENGTH]) * (cycles[members, _ON] > 0)
+        cycles[members, _OVER], cycles[members, _UNTIL], self._alarms[members] = index, until, index & 0xFFFF
+        self._last = max(self._last, int(until.max()))
