@@ -23,8 +23,9 @@ from gridflock.experiments.studies.trigger_frequency import portfolio_of
 
 MOST_STEP_RATIO = 2.0
 MOST_GROWTH = 1.5  # of the time over n log n, from the smallest fleet; caches account for some
+PAPER_FCR = "fcr with a deadband of 20 mHz"
 CASES: dict[str, list[tuple[str, str, dict[str, Any]]]] = {
-    "ideal-store": [("trigger-frequency", "fcr", {})],
+    "ideal-store": [("trigger-frequency", PAPER_FCR, {}), ("trigger-frequency", "fcr", {})],
     "water-heater": [("trigger-frequency", "fcr", {}), ("setpoint-droop", "fcr-n", {})],
     "fridge": [
         ("setpoint-droop", "fcr-n", {}),
@@ -46,7 +47,9 @@ def allocation_s(count: int) -> float:
 
 def step_s(device: str, strategy: str, product: str | None, options: dict[str, Any], count: int, steps: int) -> float:
     """The mean time of the steps after the first."""
+    deadband_hz, product = (0.02, "fcr") if product == PAPER_FCR else (0.0, product)
     tables = {
+        "products": {"fcr": {"deadband_hz": deadband_hz}},
         "time": {"start": "2024-01-17T06:00:00Z", "duration": f"{steps + 1}s", "step": "1s"},
         "households": {
             "count": count,
@@ -81,7 +84,7 @@ def main() -> int:
         plain_s, *others_s = np.min([[step_s(device, *one, count, steps) for one in rivals] for _ in range(rounds)], 0)
         print(f"{device}: thermostat takes {1000 * plain_s:.2f} ms a step")
         for (strategy, product, options), seconds in zip(cases, others_s, strict=True):
-            print(f"  {' '.join([strategy, product, *options]):42} {seconds / plain_s:.2f} times that")
+            print(f"  {' '.join([strategy, product, *options]):48} {seconds / plain_s:.2f} times that")
             met &= seconds <= MOST_STEP_RATIO * plain_s
     return 0 if met else 1
 

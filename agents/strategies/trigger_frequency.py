@@ -328,7 +328,7 @@ class _Central(CentralControl):
         portfolio, hours = whole.part(spare), (now.time_ms - standing.start_ms) / HOUR_MS
         stored_kwh = portfolio.stored_kwh + portfolio.drawn_kwh(hours) - portfolio.drain_kw * hours
         stairs = self._stairs(portfolio._replace(stored_kwh=stored_kwh), standing.until_ms - now.time_ms)
-        standing_kw = np.bincount(places + 1, whole.rating_kw, 2 * slots + 1)[1:].reshape(2, slots)
+        standing_kw = np.bincount(places + 1, whole.rating_kw, 2 * slots + 1)[1:].astype(float).reshape(2, slots)
         added, mended = stairs.mend(standing.volume_kw, standing_kw)
         places[spare], standing.spare[spare] = added.places, added.places == UNUSED
         if np.any(added.places != UNUSED):

@@ -71,12 +71,11 @@ def conduct(study: Study) -> None:
         study.rising("Rebound reduction lowers the swings", pair["swing afterwards, MW rms"].to_dict(), "MW")
         study.rising("It lowers the highest rebound", pair["highest rebound, MW"].to_dict(), "MW")
         study.difference(
-            "Rebound reduction brings the frequency back sooner",
+            "Rebound reduction brings the frequency back sooner (the last minute beyond 4 mHz)",
             "sooner",
             pair[frame.columns[5]].to_dict(),
             "It does for most seeds, but not for all. The swings move the frequency of two areas of 248 GW by a few "
             "mHz only, which is no more than secondary control's own overshoot.",
-            "min",
         )
     study.note(
         "Swings are taken against the same houses with no response, whenever the frequency has been back within "

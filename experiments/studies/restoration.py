@@ -67,29 +67,26 @@ def _judge(study: Study, frame: pd.DataFrame) -> None:
     study.rising("They deliver more of the FCR that generators are relieved of", delivered, "%")
     change = both - without.set_axis(both.index)
     study.difference(
-        "Fridges lower the activation of conventional FCR more with automatic restoration",
+        "Fridges lower the activation of conventional FCR more with automatic restoration (its fall, %)",
         "a larger fall with automatic",
         (-100 * change["conventional FCR, MW"] / without["conventional FCR, MW"].to_numpy()).to_dict(),
         "Here generators give up the FCR that the fridges have sold, whether it is delivered or not, and the fridges "
         "hardly move a frequency that 248 GW share. What differs is how much of it they deliver.",
-        "%",
     )
     used = change.loc[_AUTOMATIC, ["aFRR, MW", "conventional FCR, MW"]]
     study.difference(
-        "With automatic restoration, fridges raise the use of aFRR and lower that of FCR and FRR together",
+        "With automatic restoration, fridges raise the use of aFRR and lower that of FCR and FRR together (change, MW)",
         "aFRR up, the sum down",
         {"aFRR": used.iloc[0], "sum": used.sum()},
-        "The changes are small, and their sum depends on the seed: area 1's aFRR answers its own imbalance and is some "
-        "twenty times its FCR, which it shares with a far larger area. The source models the Nordic system as one.",
-        "MW",
+        "The changes are small, and their sum depends on the seed: area 1's aFRR answers its own imbalance and is tens "
+        "of times its FCR, which it shares with a far larger area. The source models the Nordic system as one.",
     )
     study.difference(
-        "The nadir is about the same with both kinds of restoration",
+        "The nadir is about the same with both kinds of restoration (Hz)",
         "about the same",
         both["nadir, Hz"].to_dict(),
         "Area 2 has no balancing market, so without secondary control its slow imbalance lasts, and sets the nadir "
         "whenever it is a deficit.",
-        "Hz",
     )
 
 

@@ -117,7 +117,7 @@ def _small_portfolios(study: Study, count: int) -> None:
     ratios = pd.concat([frame[f"MILP's cost at {kw} kW"] / frame[f"heuristic's cost at {kw} kW"] for kw in (50, 100)])
     study.within("The MILP's cost over the heuristic's, at most", "derived", -np.inf, 1.001, ratios.max())
     for name, published in () if study.quick else _PUBLISHED_SMALL.items():
-        study.near(f"100 stores: the {name}", "published", published, frame[name].mean(), 2.5 * frame[name].std())
+        study.near(f"100 stores: {name}", "published", published, frame[name].mean(), 2.5 * frame[name].std())
     summary = {"published": _PUBLISHED_SMALL, "mean": frame.mean(), "deviation": frame.std(), "found": frame.count()}
     study.table(f"{count} portfolios of 100 stores", pd.DataFrame(summary))
     study.note(
@@ -139,7 +139,7 @@ def _chart(study: Study, frame: pd.DataFrame, runs: dict[str, Results]) -> None:
             share = (baseline_kw - power_kw) / reserve_kw
             stairs.plot(1000 * (hz - 50), share, ".", color=colour, markersize=3, label=f" {label}")
     stairs.plot([-250, -200, -20, 20, 200, 250], [1, 1, 0, 0, -1, -1], color=draw.INK, linewidth=0.8, label=" asked")
-    stairs.set(title="A sweep of frequency", xlabel="deviation, mHz", ylabel="delivered over held")
+    stairs.set(title="A sweep", xlabel="deviation, mHz", ylabel="delivered over held")
     for axes in (costs, stairs):
         draw.legend(axes)
     study.chart(figure, "The cost of reserve from 10,000 stores, and the staircases in a sweep of four minutes.")
@@ -183,7 +183,7 @@ def conduct(study: Study) -> None:
     study.within("Time outside comfort, as thermostats win", "derived", 0, 0, frame["outside comfort, %"].max(), "%")
     if record:
         study.note("A bid that the map does not bear is cut. Devices that reach a limit are replaced within 5 min.")
-    sweep, once = written(study, "sweep", 0.25 * np.sin(np.arange(24) * np.pi / 12), "10s"), {"learn_after": "1000h"}
+    sweep, once = written(study, "sweep", 0.25 * np.sin(0.27 * np.arange(24)), "10s"), {"learn_after": "1000h"}
     sweeps = {
         "100 by the MILP": _run(study, "sweep-100", sweep, once | {"method": "milp"}, count=100),
         "10,000": _run(study, "sweep-10000", sweep, once, reserve_kw=9000),

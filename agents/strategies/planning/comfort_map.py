@@ -96,7 +96,7 @@ def learn(sequences_hz: FloatArray, droop: Droop, confidence: float) -> ComfortM
     seen: dict[float, FloatArray] = {}
     lowest_hz, highest_hz = sequences_hz.min() - 1e-6, sequences_hz.max() + 1e-6
     for (side, slot), trigger_hz in np.ndenumerate(triggers_hz):
-        like_hz = min(max(trigger_hz, lowest_hz), highest_hz)  # all triggers beyond the extremes are alike
+        like_hz = float(min(max(trigger_hz, lowest_hz), highest_hz))  # all triggers beyond the extremes are alike
         if like_hz not in seen:
             least, most = envelopes(sequences_hz, like_hz, confidence)
             moves = np.array([most[:, None] - drained, drained - least[:, None]])

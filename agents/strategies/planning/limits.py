@@ -50,7 +50,7 @@ class Limits:
 
     def renew(self, members: IntArray | slice, common_k: FloatArray | float) -> None:
         """Work out the shifts of some devices."""
-        shift_k = np.asarray(common_k, dtype=np.float32)
+        shift_k: FloatArray = np.asarray(common_k, dtype=np.float32)
         if len(self.own_k):
             shift_k = self.own_k[members] + self.follows[members] * shift_k
         self.shift_c[members] = self.sign * np.clip(shift_k, -self.reach_k, self.reach_k)
@@ -73,7 +73,7 @@ def _guard(
 ) -> None:
     """Give new limits to the devices whose alarm rings, or whose guard the common shift has reached."""
     now, per_k, plain = np.uint16(index & 0xFFFF), _LEVELS / max(reach_k, 1e-9), len(own_k) == 0
-    common_k = np.float32(common_k)
+    common_k = float(np.float32(common_k))
     risen, fallen = np.int16(math.ceil(common_k * per_k)), np.int16(math.ceil(-common_k * per_k))
     for i in range(len(on)):
         flags[i] = (wake[i] == now) | (guards[i] <= (fallen if on[i] else risen))

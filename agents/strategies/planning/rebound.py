@@ -121,9 +121,9 @@ class Recovery:
                 self._begin(index, members)
             self._disturbed = disturbed
         if index <= self._last:
-            shifts_c = limits.sign * limits.reach_k, limits.sign * limits.common_k
+            reach_c, common_c = limits.sign * limits.reach_k, limits.sign * limits.common_k
             each = limits.device.on, limits.device.request, limits.own_k, limits.follows, limits.shift_c, limits.wake
-            _force(index, *shifts_c, self._cycles, self._alarms, *each, self._flags, self._found)
+            _force(index, reach_c, common_c, self._cycles, self._alarms, *each, self._flags, self._found)
 
     def _note(self, now: Moment, members: IntArray | slice) -> None:
         """Note the cycles. A device that still keeps to an earlier one goes on from it, with its limits around it."""

@@ -6,7 +6,7 @@ that bear slot j must together reach the bottom of the band there. The heuristic
 store while the staircase is below the band.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -31,9 +31,9 @@ class Portfolio(NamedTuple):
     on: BoolArray
     free: BoolArray  # neither locked nor broken
 
-    def part(self, members: IntArray | slice) -> Self:
+    def part(self, members: IntArray | slice) -> "Portfolio":
         """Some of the stores."""
-        return self._make(column[members] for column in self)
+        return Portfolio._make(column[members] for column in self)
 
     def drawn_kwh(self, hours: FloatArray | float) -> FloatArray:
         """What each draws from now on if it is left to its thermostat. A column of times gives a row for each."""

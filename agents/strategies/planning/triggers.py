@@ -125,9 +125,9 @@ class Triggers:
         if first < end or self._count:
             members, triggers_hz, wanted, astray, asked = self._columns
             each_hz = self._exact if panel.exact else panel.measured_hz(now, mains, members[first:end])
-            readings, device = (mains.deviation_hz, self._half_hz, each_hz), self.device
+            window, device = (now.index, first, end, mains.deviation_hz, self._half_hz, each_hz), self.device
             states = members, triggers_hz, wanted, astray, self._lockouts, asked, device.on, device.request
-            self._count = _trip(now.index, first, end, *readings, *states, self._waiting, self._count)
+            self._count = _trip(*(window + states), self._waiting, self._count)
 
     def check(self, now: Moment) -> IntArray:
         """Before a step, drop the devices that are not, or have not been, as their triggers ask; and return them."""
