@@ -7,6 +7,7 @@ from gridflock.agents.devices.fridge import cycle_s
 from gridflock.agents.strategies import setpoint_droop
 from gridflock.agents.strategies.planning.limits import Limits
 from gridflock.agents.strategies.planning.rebound import cycle
+from gridflock.engine.state import dump_state, load_state
 
 START = "2024-01-17T00:00:00Z"
 
@@ -136,3 +137,15 @@ def test_the_tso_restores_the_frequency_by_hand_or_automatically(automatic):
     last = rows.iloc[-60:].mean(numeric_only=True)
     assert last.frequency_1_hz == pytest.approx(50, abs=0.001)
     assert [last.secondary_mw, last.balancing_mw] == pytest.approx([300, 0] if automatic else [0, 300], abs=15)
+
+
+def test_a_recovery_goes_on_from_a_saved_state(scenario):
+    tables = scenario("fridge", [-0.1] * 30 + [0] * 60 + [0.08] * 20 + [0] * 40, {"rebound_reduction": True}, 300)
+    with gridflock.Simulation(tables, workers=0) as original, gridflock.Simulation(tables, workers=0) as twin:
+        original.run_until("2min")
+        ours, theirs = (one._driver.conductor.handles[0].host.by_address for one in (original, twin))
+        for address, agent in ours.items():
+            load_state(dump_state(agent), theirs[address])
+        twin._driver.tick = original._driver.tick
+        while not original.done:
+            assert original.step() == twin.step()
