@@ -18,14 +18,15 @@ def in_words(value: Any, unit: str = "") -> str:
         text = "yes" if value else "no"
     else:
         text = "–" if value is None else value if isinstance(value, str) else shown(value)
-    return f"{text} {unit}".strip()
+    bare = isinstance(value, str) and not value[-1:].isdigit()  # words, to which a unit does not belong
+    return text if bare else f"{text} {unit}".strip()
 
 
 def claim_cells(claim: Mapping[str, Any]) -> tuple[str, str]:
     """What a claim expects, and what was measured."""
     expected, measured, unit = claim["expected"], claim["measured"], claim["unit"]
     if "tolerance" not in claim or measured is None:
-        return in_words(expected, unit * (claim["source"] != "ordering")), in_words(measured, unit)
+        return in_words(expected, unit * (" < " not in str(expected))), in_words(measured, unit)
     places = len(f"{claim['tolerance']:.12f}".partition(".")[2].rstrip("0")[:6]) + 1
     places = min(places, len(f"{1 / max(claim['tolerance'], 1e-9):.0f}") + 1)
     both = [f"{value + 0.0:,.{places}f}" for value in (expected, measured)]

@@ -52,7 +52,7 @@ def conduct(study: Study) -> None:
     study.rising("It does so at no extra cost", cost[[counted, none]].to_dict(), "EUR")
     study.difference(
         "Counting the rebound (w < 1) lowers the imbalance more than ignoring it (w = 1)",
-        "lower with w < 1",
+        "lower when it is counted",
         imbalance[[even, counted, ignored]].to_dict(),
         "Either of w = 0.8 and w = 1 is ahead by a few percent, depending on the seed. A rebound that is ignored is "
         "mostly met by further bids when its hour comes, or by the next day's purchase, so there is little to gain. "

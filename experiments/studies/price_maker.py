@@ -49,7 +49,7 @@ def conduct(study: Study) -> None:
         }
     frame = pd.DataFrame(rows).T.rename_axis("other demand")
     savings = frame["savings, EUR per house and day"]
-    study.rising("Savings per house grow with the aggregator's other demand", {"none": 0, **savings}, "EUR a day")
+    study.rising("Savings per house grow with the aggregator's other demand", {"no signal": 0, **savings}, "EUR a day")
     by_power = {"fleets.heaters.setpoint-broadcast.bonus": "power"}
     bonuses = {"temperature": steered, "power": study.run("bonus-by-power", tables, size | by_power)}
     for kind, results in bonuses.items():

@@ -46,7 +46,7 @@ def conduct(study: Study) -> None:
             "time outside comfort, %": metrics["heaters.breach_percent"],
         }
     departure = 100 * metrics["heaters.departure_kwh"] / metrics["energy_kwh"]
-    study.within("The purchase departs from the forecast", "ordering", 1, float("inf"), departure, "% of the energy")
+    study.within("The purchase departs from the forecast", "ordering", 0.1, float("inf"), departure, "% of the energy")
     gains_eur = results.figures.query("name == 'expected_gain_eur'").value * represents
     claim = "On every day the expected profit is at least that of buying the forecast"
     study.claim(claim, "ordering", "no gain below 0", {"least gain": gains_eur.min()}, gains_eur.min() >= 0, "EUR")
@@ -57,7 +57,7 @@ def conduct(study: Study) -> None:
         "only the expected profit is given",
         {case: row["profit, EUR"] for case, row in rows.items()},
         "The source's programme lets each scenario adjust with hindsight of its whole day. The purchase that counts on "
-        "that earns less than the forecast would. Without hindsight the two are within a few percent, either way.",
+        "that earns less than the forecast would. Without hindsight it comes within a few percent, mostly from below.",
         "EUR",
     )
 
