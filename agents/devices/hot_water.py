@@ -162,8 +162,9 @@ class Tanks:
 
     def draw(self, index: int, now: Moment) -> IntArray:
         """Set DRAW_W_K for a step, and return the tanks for which it may have changed."""
-        hour, state = self._hours[now.local_ms % DAY_MS // HOUR_MS], (self._wake, self.rows, self._flags, self._found)
-        return self._found[: _draw(index, now.step_ms / 1000, *hour, self._key, self.cohort.ids, *state)]
+        of_busiest, long_share = self._hours[now.local_ms % DAY_MS // HOUR_MS]
+        state = self.cohort.ids, self._wake, self.rows, self._flags, self._found
+        return self._found[: _draw(index, now.step_ms / 1000, of_busiest, long_share, self._key, *state)]
 
     def holding_w(self, now: Moment, wall_w: FloatArray, outlet_c: FloatArray, rating_w: FloatArray) -> FloatArray:
         """The power that makes up for the wall's loss, and for the draws that are expected in this hour."""

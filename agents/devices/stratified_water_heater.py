@@ -95,7 +95,7 @@ class StratifiedWaterHeater(OnOff):
     name = "stratified-water-heater"
     Parameters = StratifiedParameters
     cools = False
-    longest_step_s = 60
+    longest_step_s = 10  # the sensor's layer is small, and overshoots its limit by one step's heat
     forecast_is_final = True
 
     def __init__(self, parameters: StratifiedParameters, cohort: Cohort) -> None:
@@ -119,6 +119,7 @@ class StratifiedWaterHeater(OnOff):
         self._free_at = np.full(size, self._index, dtype=np.int32)
         for moment in self.tanks.warm_up():
             self.step(moment, Mains(0.0))
+        np.minimum(self.state_c, self.high_c, out=self.state_c)  # the warm-up's long steps overshoot
         self.switchings, self._lockout = 0, math.ceil(parameters.lockout_s * 1000 / cohort.step_ms)
 
     def _reheated_c(self) -> FloatArray:
@@ -166,7 +167,27 @@ class StratifiedWaterHeater(OnOff):
         """The layers above the sensor stay near the upper limit, and mostly its own layer is reheated."""
         state_c, reheat_j = self._reheated_c(), self.properties[layers.LAYER_J_K] * (self.high_c - self.low_c)
         wall_w = layers.wall_loss_w(state_c, self.properties, self.design)
-        return self.tanks.forecast_w(minutes_ms, wall_w, state_c[-1], reheat_j, self.rating_w)
+        forecast_w = self.tanks.forecast_w(minutes_ms, wall_w, state_c[-1], reheat_j, self.rating_w)
+        return np.maximum(forecast_w + self._soaking_w(self.cohort.clock.hours(minutes_ms)), 0)
+
+    def _soaking_w(self, hours: FloatArray) -> FloatArray:
+        """The layer below the sensor warms by conduction in quiet hours, and gives that back to the draws.
+
+        With x its share of the way from the inlet to the upper limit, C dx/dt = K (1 - x) - B x in each size of tank.
+        """
+        if not self.design.heated:
+            return 0 * hours
+        layer_j_k, first, size = np.unique(self.properties[layers.LAYER_J_K], return_index=True, return_inverse=True)
+        conduction_w_k = self.properties[layers.CONDUCTION_W_K, first]
+        leaving_w_k = conduction_w_k + self.tanks.litres_per_s[:, None] * hot_water.WATER_J_KG_K
+        goal, rate_per_h = conduction_w_k / leaving_w_k, 3600 * leaving_w_k / layer_j_k
+        gap, share = np.zeros_like(goal), goal.mean(axis=0)
+        for hour in [*range(24)] * 2:  # the second day has forgotten the start
+            gap[hour] = goal[hour] - share
+            share = goal[hour] - gap[hour] * np.exp(-rate_per_h[hour])
+        whole, span_k = hours.astype(int), np.bincount(size, self.high_c - self.design.inlet_c)
+        heat_w = (span_k * leaving_w_k * gap)[whole] * np.exp(-rate_per_h[whole] * (hours - whole)[:, None])
+        return heat_w.sum(axis=1) / self.design.efficiency
 
     def survey(self) -> Survey:
         """Comfort and temperature are those of the outlet, and the charge is `stored_share`."""

@@ -83,23 +83,20 @@ def _list(
     on: BoolArray,
     wait_s: FloatArray,
     rating_w: FloatArray,
-    listed: BoolArray,
+    places: IntArray,
     binned_w: IntArray,
-) -> tuple[int, int]:
-    """Mark and bin the devices on the lists. Returns the power now, and in the next step without a command."""
-    running_w = expected_w = 0
+) -> None:
+    """Put each device in a bin of the lists, or in one of the four after them: 2 x its mode + its next mode."""
+    one = np.float32(1)
     for i in range(len(on)):
-        free, watts = wait_s[i] <= 0, np.int32(rating_w[i] + np.float32(0.5))
-        cold = (level[i] <= 0) | ((level[i] < 1) & (charge[i] <= low))
-        hot = (level[i] >= 1) | (charge[i] >= high)
-        listed[i] = free & (not cold) & (not hot)
-        running_w += watts * on[i]
-        expected_w += watts * ((free & cold) | (on[i] & (not (free & hot))))
+        runs, free, own = on[i], wait_s[i] <= 0, np.float32(charge[i])
+        cold = (level[i] <= 0) | ((level[i] < one) & (own <= np.float32(low)))
+        hot = (level[i] >= one) | (own >= np.float32(high))
+        depth = min(max((one - own if runs else own) * np.float32(_BINS), np.float32(0)), np.float32(_BINS - 1))
+        unlisted = 2 * _BINS + 2 * runs + ((free & cold) | (runs & (not free)))
+        places[i] = np.int32(depth) + _BINS * runs if free & (not cold) & (not hot) else unlisted
     for i in range(len(on)):
-        position = np.float32(on[i]) + np.float32(1 - 2 * on[i]) * charge[i]
-        place = min(max(np.int32(position * np.float32(_BINS)), 0), _BINS - 1) + _BINS * on[i]
-        binned_w[np.uint32(place)] += np.int32(rating_w[i] + np.float32(0.5)) * listed[i]
-    return running_w, expected_w
+        binned_w[places[i]] += np.int32(rating_w[i] + np.float32(0.5))
 
 
 def threshold_of(position: FloatArray, rating_w: FloatArray, need_w: float) -> float:
@@ -210,15 +207,15 @@ class _Substation(SubstationControl):
 
     def _listing(self, models: twins.Twins, measured_w: float | None, solved: bool) -> Listing:
         (level, charge), on, rating_w = models.readings(), models.on, models.rating_w
-        listed, binned_w = np.empty(len(on), dtype=bool), np.zeros(2 * _BINS, dtype=np.int64)
-        running_w, expected_w = _list(
-            *self.parameters.band, level, charge, on, models.wait_s, rating_w, listed, binned_w
-        )
+        places, binned_w = np.empty(len(on), dtype=np.uint16), np.zeros(2 * _BINS + 4, dtype=np.int64)
+        _list(*self.parameters.band, level, charge, on, models.wait_s, rating_w, places, binned_w)
+        _, starting_w, stopping_w, held_w = binned_w[-4:]
+        running_w = binned_w[_BINS:-4].sum() + stopping_w + held_w if measured_w is None else measured_w
         few = len(on) <= _MOST_ROWS
-        rows = np.flatnonzero(listed) if few else np.zeros(0, dtype=int)
+        rows = np.flatnonzero(places < 2 * _BINS) if few else np.zeros(0, dtype=int)
         return Listing(
-            float(expected_w if measured_w is None else measured_w + expected_w - running_w),
-            0 if few else binned_w.reshape(2, _BINS),
+            float(running_w + starting_w - stopping_w),
+            0 if few else binned_w[:-4].reshape(2, _BINS),
             Columns((on[rows], ranking.position_by(charge[rows], on[rows]), rating_w[rows])),
             int(not solved),
         )

@@ -21,7 +21,7 @@ from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
 from gridflock.agents.strategies.broadcasting import depth_for
 from gridflock.agents.strategies.tracking import ranking
-from gridflock.agents.strategies.tracking.ranking import BINS, UNRANKED, Threshold
+from gridflock.agents.strategies.tracking.ranking import UNRANKED, Threshold
 from gridflock.agents.strategies.tracking.twins import BOOST, IDLE, lumped_model
 from gridflock.agents.strategy import Feedback, LocalControl, Strategy
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
@@ -31,6 +31,7 @@ from gridflock.markets.calendar import Calendar
 from gridflock.markets.products import Demand
 
 ITEM = "switching"  # in the ledger
+BINS = 1024  # of price; so many that in a small fleet the marginal one mostly holds one device
 _CALM = 0.2, 0.8  # the fleet's states of charge between which bands stay
 _SHIFT_LAG_STEPS = 50
 _SHIFT_GRAIN = 0.005  # of a band: each change wakes every device
@@ -66,6 +67,14 @@ class Prices(NamedTuple):
 
 
 @kernel
+def _log_ratio(gap: float, beyond: float) -> float:
+    """log(1 + gap / beyond). The series is within 1e-6 of it where it is used, and several times quicker."""
+    z = gap / (2 * beyond + gap)
+    square = z * z
+    return math.log1p(gap / beyond) if z > 0.2 else z * (2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7))))
+
+
+@kernel
 def dwell(charge: float, goal: float, leak: float, on: bool) -> tuple[float, float]:
     """The time to the thermostat's next switching (equation 2.16), and that over the whole time in this state.
 
@@ -74,8 +83,8 @@ def dwell(charge: float, goal: float, leak: float, on: bool) -> tuple[float, flo
     left, beyond = (1 - charge, goal - 1) if on else (charge, -goal)
     if beyond <= 0:
         return math.inf, left
-    time = math.log(np.float32(1 + left / beyond))
-    return time / leak, time / math.log(np.float32(1 + 1 / beyond)) if beyond < 1000 else left
+    time = _log_ratio(left, beyond)
+    return time / leak, time / _log_ratio(1.0, beyond)
 
 
 @kernel
@@ -162,8 +171,8 @@ class _Local(LocalControl):
     def __init__(self, parameters: WillingnessParameters, device: OnOff, calendar: Calendar) -> None:
         super().__init__(parameters, device, calendar)
         size, self._every_ms = len(device.on), to_ms(parameters.every)
-        self._shift = np.zeros(size, dtype=np.float32)
-        self._ranker = ranking.Ranker(device, "willingness to switch")
+        self._shift, self._heard_shift = np.zeros(size, dtype=np.float32), np.zeros(size, dtype=np.float32)
+        self._ranker = ranking.Ranker(device, "willingness to switch", BINS)
         self._highest = (device.cohort.uniform("bid", parameters.bid_eur_kw) / parameters.bid_eur_kw[1]).astype("f4")
         self._bid, self._owed_eur = np.zeros(size, dtype=np.float32), np.zeros(size)
         self._due, self._ran = np.zeros(size, dtype=bool), device.on.copy()
@@ -193,6 +202,9 @@ class _Local(LocalControl):
 
     def report(self, now: Moment, heard: BoolArray) -> Curves:
         device, bids = self.device, np.zeros((3, 2 * BINS), dtype=np.int64)
+        if not np.array_equal(self._shift, self._heard_shift):  # only now, so that the bids allow for it
+            self._shift[:] = self._heard_shift
+            device.shift_c[:] = (device.high_c - device.low_c) * (self._shift if device.cools else -self._shift)
         view, free = self._view(ranking.following(now))
         self._ran[:] = device.on
         state = self._highest, device.on, free, heard, device.power_w
@@ -201,9 +213,7 @@ class _Local(LocalControl):
 
     def receive(self, now: Moment, content: Prices, heard: BoolArray) -> None:
         device = self.device
-        if (news := heard & (self._shift != np.float32(content.shift))).any():
-            self._shift[news] = content.shift
-            device.shift_c[:] = (device.high_c - device.low_c) * (self._shift if device.cools else -self._shift)
+        self._heard_shift[heard] = content.shift
         for wish, price in ((ON, content.start), (OFF, content.stop)):
             if price:
                 self._ranker.obey(now, Threshold(wish, price), heard)

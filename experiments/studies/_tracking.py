@@ -62,12 +62,13 @@ def totals(results: Results) -> pd.DataFrame:
     return pd.DataFrame({"time": series.time} | {c: sum(series[f"{fleet}.{c}"] for fleet in fleets) for c in columns})
 
 
-def measures(results: Results) -> dict[str, float]:
+def measures(results: Results, after: str = "0s") -> dict[str, float]:
     """The figures by which strategies are compared, for all the run's fleets as one. NaN where one is not defined.
 
+    The error and the score leave out the time before `after`.
     Messages are the commands that meters get and the reports that they send; a broadcast counts once for each meter.
     """
-    metrics, total = results.metrics, totals(results)
+    metrics, total = results.metrics, totals(results)[parse_duration(after) // row_length(results) :]
     sizes = results.comfort.groupby("fleet").devices.first()
     device_hours = sizes.sum() * parse_duration(results.scenario["time"]["duration"]).total_seconds() / 3600
 
@@ -78,7 +79,7 @@ def measures(results: Results) -> dict[str, float]:
         return float(np.average(each(name, math.nan), weights=sizes))
 
     error_kw = total.power_kw - total.target_kw
-    rmse_kw = mean("rmse_kw") if len(sizes) == 1 else math.sqrt((error_kw**2).mean())
+    rmse_kw = mean("rmse_kw") if len(sizes) == 1 and not parse_duration(after) else math.sqrt((error_kw**2).mean())
     asked, given = ((total.baseline_kw - total[column]).to_numpy() for column in ("target_kw", "power_kw"))
     score = pjm_score(asked, given, row_length(results).total_seconds())
     return {
@@ -93,9 +94,9 @@ def measures(results: Results) -> dict[str, float]:
     }
 
 
-def compare(study: Study, title: str, runs: Mapping[str, Results]) -> pd.DataFrame:
+def compare(study: Study, title: str, runs: Mapping[str, Results], after: str = "0s") -> pd.DataFrame:
     """Add the table of `measures`, with a row per run, and return it."""
-    frame = pd.DataFrame({name: measures(results) for name, results in runs.items()}).T.rename_axis("run")
+    frame = pd.DataFrame({name: measures(results, after) for name, results in runs.items()}).T.rename_axis("run")
     study.table(title, frame)
     return frame
 

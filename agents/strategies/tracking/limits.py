@@ -18,6 +18,7 @@ from gridflock.agents.strategies.tracking.ranking import TrackingParameters
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
 from gridflock.engine.clock import Moment
 from gridflock.engine.parameters import parameter, to_ms
+from gridflock.engine.sparse import marked, scratch
 
 
 class Band(NamedTuple):
@@ -63,19 +64,31 @@ def narrowed(level: FloatArray, charge: FloatArray, band: Band) -> FloatArray:
 
 @kernel
 def _request(
-    index: int, cools: bool, low: float, high: float, rows: Any, on: BoolArray, heard: BoolArray, request: IntArray
+    index: int,
+    cools: bool,
+    band: Band,
+    rows: Any,
+    on: BoolArray,
+    heard: BoolArray,
+    request: IntArray,
+    flags: IntArray,
+    found: IntArray,
 ) -> None:
+    """A broadcast concerns either the idle devices or the running ones, so only their rows are read."""
+    starts, stops = band.low > -math.inf, band.high < math.inf
     for i in range(len(on)):
+        flags[i] = heard[i] & ((on[i] & stops) | ((not on[i]) & starts))
+    for i in marked(flags, found, rows):
         row = rows[i]
         charge = charge_of(temperature_of(row, index), row.low_c, row.high_c, cools)
-        if heard[i] & ((on[i] & (charge >= high)) | ((not on[i]) & (charge <= low))):
+        if charge >= band.high if on[i] else charge <= band.low:
             request[i] = OFF if on[i] else ON
 
 
 def request_band(device: OnOff, band: Band, heard: BoolArray) -> None:
     """Ask the devices that heard of a band, and are outside it, to turn back."""
     if isinstance(device, Thermostatic):
-        _request(device.index, device.cools, *band, device.rows, device.on, heard, device.request)
+        _request(device.index, device.cools, band, device.rows, device.on, heard, device.request, *scratch(len(heard)))
     else:
         charge = readings(device)[1]
         device.request[heard & (charge >= band.high)] = OFF

@@ -89,7 +89,7 @@ def _doubts(window: Window) -> tuple[IntArray, BoolArray, FloatArray]:
 def _programme(window: Window, members: IntArray, open_: BoolArray, reach: FloatArray) -> tuple[Programme, Any]:
     """In terms of d = (x - last estimate) / sd_w. Also returns the variables of d's two signs, and of the modes."""
     steps, size = open_.shape
-    fields = window.charge, window.on, window.free, window.keep, window.idle, window.boost, window.noise
+    fields: Any = window.charge, window.on, window.free, window.keep, window.idle, window.boost, window.noise
     charge, on, free, keep, idle, boost, noise = (one[..., members] for one in fields)
     shapes = (2, steps, size), (2, steps - 1, size), (2, steps), (2, size), (2,), (steps + 1, size)
     ends = np.cumsum([np.prod(shape) for shape in shapes])

@@ -99,13 +99,11 @@ def _decide(
     wait_s: FloatArray,
 ) -> None:
     for i in range(len(on)):
-        starts = (level[i] <= 0) | ((level[i] < 1) & (charge[i] <= low))
-        stops = (level[i] >= 1) | (charge[i] >= high)
-        if (wait_s[i] <= 0) & ((starts | (on[i] & (not stops))) != on[i]):
-            on[i] = not on[i]
-            wait_s[i] = lockouts_s[int(on[i]), i]
-    for i in range(len(on)):
-        wait_s[i] -= np.float32(seconds)
+        runs, wait, own, off_s, on_s = on[i], wait_s[i], np.float32(charge[i]), lockouts_s[0, i], lockouts_s[1, i]
+        starts = (level[i] <= 0) | ((level[i] < np.float32(1)) & (own <= np.float32(low)))
+        stops = (level[i] >= np.float32(1)) | (own >= np.float32(high))
+        switches = (wait <= 0) & ((starts | (runs & (not stops))) != runs)
+        on[i], wait_s[i] = runs != switches, ((off_s if runs else on_s) if switches else wait) - np.float32(seconds)
 
 
 @kernel
@@ -183,8 +181,8 @@ class Layered(Twins):
     def cross(self, members: IntArray, upper: bool) -> None:
         if len(members):
             heated, (below, upwards) = self._design.heated, _AT_HIGH if upper else _AT_LOW
-            upwards = np.interp(np.linspace(0, 1, len(self.state) - heated), np.linspace(0, 1, len(upwards)), upwards)
-            shares = np.append(np.full(heated, below), upwards)
+            above = np.interp(np.linspace(0, 1, len(self.state) - heated), np.linspace(0, 1, len(upwards)), upwards)
+            shares = np.append(np.full(heated, below), above)
             self.state[:, members] = np.outer(shares, self.model[_HIGH_C if upper else _LOW_C, members])
 
 
