@@ -70,12 +70,11 @@ def _on_a_signal(study: Study) -> None:
     study.rising("Estimated states cost switchings", switchings, "per device and day")
     if not study.quick and not tracking.recorded(study):
         study.difference(
-            "RMSE on a regulation signal, saturation included",
+            "RMSE of C3 on a regulation signal, well above C2e's",
             {"C2e": 1.18, "C3": 8.7},
             table[RMSE_PERCENT][["C2e", "C3"]].to_dict(),
             "C3 knows every mode and which tanks are outside their bands, so every command is obeyed and a wrong "
-            "estimate costs only switchings. Both track to the nearest heater until the tanks are full. Left alone "
-            "they are nearly so, and C2e's highest charge leaves less room than the thermostat does",
+            "estimate costs only switchings. Both track to the nearest heater while the target is within reach",
             "%",
         )
 
