@@ -94,7 +94,7 @@ def _with_noise(study: Study) -> None:
                 published,
                 gain,
                 "The measurement's noise is as large as one heater, so a run of two packet periods gains or loses by "
-                "chance. The source, too, has one run for each figure",
+                "chance",
                 "%",
             )
 
