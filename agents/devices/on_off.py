@@ -27,15 +27,17 @@ class OnOff(Device):
     high_c: FloatArray
     shift_c: FloatArray  # added to both limits
     request: IntArray  # ON or OFF for the next step, or 0
+    free_at: IntArray  # the first step in which each may switch again
+    _lockout: int  # in steps, where it is the same for all
 
     @property
     def lockout_steps(self) -> IntArray:
         """How long each device must stay off, and on: two columns."""
-        raise NotImplementedError
+        return np.full((len(self.on), 2), self._lockout)
 
     def free(self, now: Moment) -> BoolArray:
         """Which devices may switch in the step that begins now."""
-        raise NotImplementedError
+        return self.free_at <= now.elapsed_ms // self.cohort.step_ms
 
     def store_j(self) -> FloatArray:
         """The electric energy that takes each device from one limit to the other, losses aside."""

@@ -112,7 +112,7 @@ class SpaceHeater(OnOff):
         self._rows = dynamics(houses, cohort.step_ms / 1000)
         self._phase = cohort.uniform("cycle")
         self._lockout = math.ceil(parameters.lockout_s * 1000 / cohort.step_ms)
-        self._free_at = np.zeros(size, dtype=np.int32)
+        self.free_at = np.zeros(size, dtype=np.int32)
         self._index = 0
         # In a steady state the air is anywhere in the band, and the share that heats covers the need.
         outside_c, sun_w_m2 = surroundings.temperature_c.at(start_ms), surroundings.irradiance_w_m2.at(start_ms)
@@ -171,19 +171,12 @@ class SpaceHeater(OnOff):
             self.order_w,
             self._phase,
             self.request,
-            self._free_at,
+            self.free_at,
             self.on,
             self.state_c,
             self.power_w,
         )
         self._index += 1
-
-    @property
-    def lockout_steps(self) -> IntArray:
-        return np.full((len(self.on), 2), self._lockout)
-
-    def free(self, now: Moment) -> BoolArray:
-        return self._free_at <= now.elapsed_ms // self.cohort.step_ms
 
     def store_j(self) -> FloatArray:
         """That of the air; the mass follows only over hours."""
@@ -210,7 +203,7 @@ class SpaceHeater(OnOff):
         """A house that the sun overheats is no breach: one that its heater does is."""
         margin_k, air_c = self.parameters.comfort_margin_k, self.temperature_c
         breached = (air_c < self.low_c - margin_k) | ((air_c > self.high_c + margin_k) & self.on)
-        return self.survey_with(breached, self._free_at <= self._index)
+        return self.survey_with(breached, self.free_at <= self._index)
 
     def heat_balance(self, now: Moment) -> HeatBalance:
         houses, (outside_c, sun_w_m2), (air_c, mass_c) = self.houses, self._weather(now), self.state_c

@@ -116,7 +116,7 @@ class StratifiedWaterHeater(OnOff):
         self.shift_c, self.request = np.zeros(size, dtype=np.float32), np.zeros(size, dtype=np.int8)
         self.starts_by_outlet = np.zeros(size, dtype=bool)
         self._index, self._lockout = -hot_water.WARM_UP_STEPS, 0
-        self._free_at = np.full(size, self._index, dtype=np.int32)
+        self.free_at = np.full(size, self._index, dtype=np.int32)
         for moment in self.tanks.warm_up():
             self.step(moment, Mains(0.0))
         np.minimum(self.state_c, self.high_c, out=self.state_c)  # the warm-up's long steps overshoot
@@ -134,17 +134,10 @@ class StratifiedWaterHeater(OnOff):
     def advance(self, seconds: float) -> None:
         """Make a step with the draws as they are."""
         thermostat = self.temperature_c, self.outlet_c, self.starts_by_outlet, self.low_c, self.high_c, self.shift_c
-        switch = self.rating_w, self.request, self._free_at, self.on, self.power_w
+        switch = self.rating_w, self.request, self.free_at, self.on, self.power_w
         self.switchings += _switch(self._index, self._lockout, *thermostat, *switch)
         layers.advance(self.state_c, self.properties, self.power_w, seconds, self.design)
         self._index += 1
-
-    @property
-    def lockout_steps(self) -> IntArray:
-        return np.full((len(self.on), 2), self._lockout)
-
-    def free(self, now: Moment) -> BoolArray:
-        return self._free_at <= now.elapsed_ms // self.cohort.step_ms
 
     def charge(self) -> FloatArray:
         """By what the thermostat reads; `stored_share` counts all layers."""
@@ -194,7 +187,7 @@ class StratifiedWaterHeater(OnOff):
         thermostat = self.temperature_c, self.outlet_c, self.starts_by_outlet, self.low_c, self.high_c
         kwh_per_j = len(self.state_c) / self.design.efficiency / 3.6e6
         store = self.stored_share(), self.properties[layers.LAYER_J_K], kwh_per_j
-        switch = self.rating_w, self._free_at <= self._index, self.on
+        switch = self.rating_w, self.free_at <= self._index, self.on
         return Survey(*_survey(self.parameters.comfort_margin_k, *thermostat, *store, *switch))
 
     def temperatures_of(self, members: list[int]) -> FloatArray:

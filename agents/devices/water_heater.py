@@ -75,6 +75,7 @@ class WaterHeater(Thermostatic):
             self.step(moment, Mains(0.0))
         self.switchings = 0
         self.start(self.temperature_c)
+        self.rows["leak"] *= cohort.step_ms / 60_000  # the warm-up's steps were minutes
         self.set_lockouts(parameters.lockout_s, parameters.lockout_s)
 
     def step(self, now: Moment, mains: Mains) -> None:

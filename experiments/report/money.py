@@ -122,7 +122,11 @@ def _merit_order(axes: Axes, results: Results, bids: pd.DataFrame, unit: str) ->
         one = one.iloc[np.argsort(sign * one.price_eur.to_numpy(), kind="stable")]
         ends = sign * one.mw.cumsum()
         axes.hlines(
-            one.price_eur, ends - sign * one.mw, ends, np.where(one.bidder == CONVENTIONAL, GREY, BLUE), linewidth=2
+            one.price_eur,
+            ends - sign * one.mw,
+            ends,
+            [GREY if who == CONVENTIONAL else BLUE for who in one.bidder],
+            linewidth=2,
         )
         axes.plot(
             np.append(0, ends), np.append(one.price_eur.iloc[0], one.price_eur), color=GREY, lw=0.5, ds="steps-pre"

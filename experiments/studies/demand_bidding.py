@@ -12,7 +12,7 @@ from gridflock.experiments.studies._markets import plot, repeated_prices, tradin
 from gridflock.experiments.study import Study
 
 _IMBALANCE_EUR_MWH = 30.0
-_CASES = {
+_CASES: dict[str, dict[str, float]] = {
     "w = 0.8": {},
     "w = 1": {"weight": 1.0},
     "w = 0.5": {"weight": 0.5},

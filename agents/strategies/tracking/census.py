@@ -22,11 +22,6 @@ CERTAIN = 2**16 - 1  # a probability travels in two bytes
 _AHEAD = 32  # rows; the processor does not fetch them early enough by itself
 
 
-def free_at(device: Binned) -> IntArray:
-    """The first of its steps in which each device may switch."""
-    return device.free_at if isinstance(device, Thermostatic) else device._free_at
-
-
 def _resting_mass_c(device: SpaceHeater, outside_c: float) -> FloatArray:
     """Where the mass settles while the air is at its setpoint: the middle of the mass's bins."""
     houses = device.houses
@@ -162,7 +157,7 @@ class Sorter:
         if isinstance(device, Thermostatic):
             _read_rows(index, device.cools, device.rows, charge, rating_w, steps)
         else:
-            charge[:], rating_w[:], steps[:] = device.charge(), device.rating_w, free_at(device) - index
+            charge[:], rating_w[:], steps[:] = device.charge(), device.rating_w, device.free_at - index
             if bins.mass > 1:
                 resting_c = _resting_mass_c(device, device.cohort.surroundings.temperature_c.at(now.time_ms))
                 mass = 0.5 + (device.mass_c - resting_c) / (device.high_c - device.low_c)
