@@ -81,7 +81,8 @@ def made_up(study: Study, duration: str, label: str = "wandering") -> Replay:
 def _stretch(spec: InputFile, longest_ms: int, shortest_ms: int, lead_ms: int | None) -> tuple[Series, int, list[str]]:
     """The record from the beginning of the stretch, the stretch's length, and what the reader has to say."""
     check_options("frequency", spec)
-    read = read_series("frequency", spec, findings := Findings())
+    dated = not isinstance(spec.start, timedelta)  # a stretch is moved to `START`, so its own clock matters only then
+    read = read_series("frequency", spec, findings := Findings(), needs_zone=dated)
     data = quantities.deviation_hz(read, findings)
 
     def span(length_ms: int) -> Span:
