@@ -18,7 +18,7 @@ from gridflock.agents.strategies.planning.rebound import Recovery
 from gridflock.agents.strategy import Capacity, CentralControl, Feedback, LocalControl, Strategy
 from gridflock.engine.arrays import BoolArray, FloatArray
 from gridflock.engine.clock import Moment
-from gridflock.engine.parameters import Duration, Parameters, Period, Spread, parameter, spread, to_ms
+from gridflock.engine.parameters import Duration, Parameters, Period, Spread, format_duration, parameter, spread, to_ms
 from gridflock.markets.calendar import Calendar
 from gridflock.markets.products import FCR, FCR_D, FCR_N, Demand, DroopTerms
 
@@ -34,6 +34,9 @@ class SetpointDroopParameters(Parameters):
         high=30,
     )
     endurance: Period = parameter("15min", "The shift must release the energy of full activation for this long")
+    one_gain: bool = parameter(
+        False, "Whether the limits move equally far both ways, as in the source; one way then gives more than is asked"
+    )
     rebound_reduction: bool = parameter(False, "Whether devices take up their undisturbed cycles after a disturbance")
     recovery_cycles: Spread = spread((1, 3), "How long each then keeps to that cycle", low=0, high=100)
     normal_hz: float = parameter(
@@ -59,7 +62,8 @@ class Stores(NamedTuple):
 class Setting(NamedTuple):
     """All that the VPP ever tells the meters."""
 
-    shift_k: float  # at full activation
+    less_k: float  # the shift at full activation, for less consumption
+    more_k: float  # and for more
     deadband_hz: float
     full_hz: float
     symmetric: bool
@@ -81,7 +85,7 @@ class _Local(LocalControl):
         self._recovery = None
         if parameters.rebound_reduction:
             self._recovery = Recovery(self._limits, parameters.recovery_cycles, to_ms(parameters.calm))
-        self._setting = Setting(0.0, 0.0, 1.0, True)
+        self._setting = Setting(0.0, 0.0, 0.0, 1.0, True)
 
     def describe(self) -> Stores:
         device = self.device
@@ -93,20 +97,22 @@ class _Local(LocalControl):
         self._setting = content
 
     def control(self, now: Moment, mains: Mains) -> None:
-        shift_k, deadband_hz, full_hz, symmetric = self._setting
-        normal_hz, gain_k_hz = max(deadband_hz, self.parameters.normal_hz), shift_k / (full_hz - deadband_hz)
+        less_k, more_k, deadband_hz, full_hz, symmetric = self._setting
+        normal_hz, span_hz = max(deadband_hz, self.parameters.normal_hz), full_hz - deadband_hz
         size_hz = abs(mains.deviation_hz) if symmetric else -mains.deviation_hz
-        if self.panel.exact or not shift_k or size_hz + self.panel.largest_error_hz <= deadband_hz:
+        if self.panel.exact or not less_k or size_hz + self.panel.largest_error_hz <= deadband_hz:
             if self._recovery is not None:
-                self._recovery.step(now, shift_k > 0 and size_hz > normal_hz)
-            size_k = min(gain_k_hz * max(size_hz - deadband_hz, 0.0), shift_k)
+                self._recovery.step(now, less_k > 0 and size_hz > normal_hz)
+            shift_k = less_k if mains.deviation_hz < 0 else more_k
+            size_k = min(shift_k / span_hz * max(size_hz - deadband_hz, 0.0), shift_k)
             self._limits.move(math.copysign(size_k, mains.deviation_hz))
         else:
             read_hz = self.panel.measured_hz(now, mains)
             sizes_hz = np.abs(read_hz) if symmetric else -read_hz
             if self._recovery is not None:
                 self._recovery.step(now, sizes_hz > normal_hz)
-            self._limits.move_each(np.copysign(np.clip(gain_k_hz * (sizes_hz - deadband_hz), 0, shift_k), read_hz))
+            activations = np.clip((sizes_hz - deadband_hz) / span_hz, 0, 1)
+            self._limits.move_each(activations * np.where(read_hz < 0, -less_k, more_k))
 
 
 class _Central(CentralControl):
@@ -120,13 +126,26 @@ class _Central(CentralControl):
         return self.desk.terms
 
     def _movable_kw(self, baseline_kw: FloatArray) -> FloatArray:
-        """Only what runs can stop, and only what is idle can start."""
+        """Only what runs can stop (row 0), and only what is idle can start (row 1, if the product asks for that)."""
         running_kw, idle_kw = baseline_kw.min(axis=1), self._stores.rating_w / 1000 - baseline_kw.max(axis=1)
-        return np.maximum(np.minimum(running_kw, idle_kw) if self._terms().symmetric else running_kw, 0.0)
+        return np.maximum([running_kw, idle_kw if self._terms().symmetric else running_kw], 0.0)
+
+    def _warn_of_short_cycles(self, baseline_kw: FloatArray) -> None:
+        """Devices that a shift has switched together switch back together, after about their time on or off."""
+        stores, endurance = self._stores, self.parameters.endurance
+        simulated = np.isin(self.planning[0] + np.arange(len(baseline_kw)), self.calendar.simulated_periods)
+        running_w = 1000 * baseline_kw[simulated].mean(axis=1)
+        fastest_w = float(np.maximum(running_w, stores.rating_w - running_w).max(initial=0))
+        if (store_j := stores.store_j_k * stores.band_k) < fastest_w * endurance.total_seconds() / 2:
+            self.desk.warn(
+                f"runs or rests for only about {store_j / fastest_w / 60:.1f} min, so under a lasting deviation it "
+                f"holds its reserve as a mean over {format_duration(endurance)}, and not in every minute"
+            )
 
     def capacity(self, baseline_kw: FloatArray, description: Stores) -> Capacity:
         self._stores, parameters = description, self.parameters
-        movable_kw, reach_k = self._movable_kw(baseline_kw), description.reach_k / self.size
+        self._warn_of_short_cycles(baseline_kw)
+        movable_kw, reach_k = self._movable_kw(baseline_kw).min(axis=0), description.reach_k / self.size
         kw_k = reserve_kw_k(description, movable_kw, parameters.endurance.total_seconds())
         shift_k = min(description.band_k / 2, reach_k) if parameters.shift_k is None else parameters.shift_k
         return Capacity(np.minimum(kw_k * shift_k, movable_kw), np.minimum(kw_k * reach_k, movable_kw))
@@ -137,10 +156,11 @@ class _Central(CentralControl):
             return
         self._period, minutes, terms = period, self.calendar.period_minutes, self._terms()
         movable_kw = self._movable_kw(self.desk.commitment.baseline[None, period * minutes : (period + 1) * minutes])
-        kw_k = float(reserve_kw_k(self._stores, movable_kw, self.parameters.endurance.total_seconds())[0])
-        shift_k = min(demand.reserve / max(kw_k, 1e-12), self._stores.reach_k / self.size)
-        self.desk.record("shift_k", shift_k)
-        if (setting := Setting(shift_k, terms.deadband_hz, terms.full_hz, terms.symmetric)) != self._told:
+        kw_k = reserve_kw_k(self._stores, movable_kw[:, 0], self.parameters.endurance.total_seconds())
+        shifts_k = np.minimum(demand.reserve / np.maximum(kw_k, 1e-12), self._stores.reach_k / self.size).tolist()
+        less_k, more_k = [max(shifts_k)] * 2 if self.parameters.one_gain else shifts_k
+        self.desk.record("shift_k", max(shifts_k))
+        if (setting := Setting(less_k, more_k, terms.deadband_hz, terms.full_hz, terms.symmetric)) != self._told:
             self._told = setting
             self.desk.instruct(setting)
 

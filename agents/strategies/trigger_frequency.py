@@ -23,7 +23,7 @@ from gridflock.agents.strategy import Capacity, CentralControl, Feedback, Fleet,
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.engine.clock import HOUR_MS, MINUTE_MS, Moment
 from gridflock.engine.messages import Columns
-from gridflock.engine.parameters import Parameters, Period, Spread, format_duration, parameter, spread, to_ms
+from gridflock.engine.parameters import Duration, Parameters, Period, Spread, format_duration, parameter, spread, to_ms
 from gridflock.markets.calendar import Calendar
 from gridflock.markets.products import FCR, FCR_D, FCR_N, Demand, DroopTerms
 
@@ -45,6 +45,7 @@ class TriggerParameters(Parameters):
     hysteresis_hz: float = parameter(0.0, "Distance between switching on and off", unit="Hz", low=0, high=1)
     confidence: float = parameter(0.99, "Share of the past that a device must have borne (alpha)", low=0.5, high=1)
     headroom: float = parameter(0.0, "Share of a store that is kept clear at each end", low=0, high=0.45)
+    endurance: Duration = parameter("0s", "How long a chosen device must also bear full activation, up to `every`")
     record_mhz: list[float] = parameter([], "Deviation of frequency before the run, a value every 10 s", unit="mHz")
     learn_after: Period = parameter("24h", "How much frequency, given or measured, takes the assumed one's place")
     assumed_hz: float = parameter(0.0156, "Standard deviation of the assumed frequency", unit="Hz", low=0, high=1)
@@ -228,7 +229,9 @@ class _Central(CentralControl):
         return self._learnt
 
     def _stairs(self, portfolio: Portfolio, left_ms: int) -> Stairs:
-        return Stairs(portfolio, self._comfort(), self._droop(), left_ms / self._every_ms, self.parameters.headroom)
+        own = self.parameters
+        needs = left_ms / self._every_ms, own.headroom, min(to_ms(own.endurance), left_ms) / HOUR_MS
+        return Stairs(portfolio, self._comfort(), self._droop(), *needs)
 
     def _cheapest(self, stairs: Stairs, volume_kw: float) -> Allocation | None:
         if self.parameters.method == "heuristic":

@@ -108,7 +108,8 @@ def conduct(study: Study) -> None:
     rows = {}
     for (case, tables), colour in zip(cases.items(), (draw.ORANGE, draw.BLUE), strict=True):
         for name, strategy in [(f"{case}, no response", "thermostat")] * (not record) + [(case, "setpoint-droop")]:
-            fleets = {"fleets": {"fridges": {"device": "fridge", "strategy": strategy}}}
+            fridges = {"device": "fridge", "strategy": strategy, "setpoint-droop": {"one_gain": True}}
+            fleets = {"fleets": {"fridges": fridges}}
             results = study.run(name.replace(",", "").replace(" ", "-"), tables | shared | fleets)
             rows[name] = _row(results, _FRIDGES / count / 1000)
         draw.line(frequency, results.timeseries.time, results.timeseries.frequency_1_hz, case, colour)

@@ -52,6 +52,23 @@ def test_full_activation_gives_the_reserve_at_once_and_for_the_endurance(scenari
     assert sign * less_kw[5:].mean() > 0.9 * reserve_kw
 
 
+@pytest.mark.parametrize("meters", [{}, {"noise_hz": 1e-4}], ids=["exact", "noisy"])
+def test_each_direction_has_the_shift_that_gives_the_reserve(scenario, meters):
+    """With the source's one gain, a shift starts (1 - D) / D times the power that it stops."""
+    fleet = {"ideal-store": {"capacity_kwh": 2, "drain_share": 0.2}}
+    for options, deviation_hz, expected in (({}, -0.1, 1), ({}, 0.1, -1), ({"one_gain": True}, 0.1, -4)):
+        tables = scenario("ideal-store", [deviation_hz] * 3, options, 20_000, fleet, meters=meters)
+        rows = series(tables, {"fleets.f.setpoint-droop.endurance": "1min"})
+        less_kw = rows["f.baseline_kw"] - rows["f.power_kw"]
+        assert (less_kw / rows["f.reserve_kw"]).iloc[-1] == pytest.approx(expected, rel=0.25)
+
+
+@pytest.mark.parametrize(("device", "warns"), [("space-heater", True), ("fridge", False)])
+def test_a_fleet_whose_cycle_is_too_short_for_the_endurance_warns_before_it_is_called(scenario, device, warns):
+    results = gridflock.run(scenario(device, [0] * 3, count=100), workers=0)
+    assert any("not in every minute" in text for text in results.summary["warnings"]) == warns
+
+
 def test_a_shift_releases_the_energy_that_it_spans(scenario):
     """Each ideal store ends up lower by the shift, at 0.3 kWh a kelvin, apart from where it is in its cycle."""
     fleet = {"ideal-store": {"capacity_kwh": [0.05, 0.1], "drain_share": [0.3, 0.7]}}

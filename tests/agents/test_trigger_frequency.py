@@ -191,6 +191,14 @@ def test_in_a_long_excursion_thermostats_win_and_the_shortfall_is_reported(scena
     assert "cannot replace" in results.log.text.str.cat()
 
 
+@pytest.mark.parametrize("deviation_hz", [-0.2001, 0.2001])
+def test_with_an_endurance_every_chosen_device_bears_full_activation(scenario, deviation_hz):
+    plain, lasting = (run(scenario([deviation_hz] * 90, options)).metrics for options in ({}, {"endurance": "15min"}))
+    assert plain["f.dropout_count"] > 20
+    assert lasting.get("f.dropout_count", 0) == 0
+    assert 0.5 * plain["f.reserve_kw"] < lasting["f.reserve_kw"] < plain["f.reserve_kw"]
+
+
 @pytest.mark.parametrize(("kw", "warning"), [(5000, "cannot hold its reserve"), (10, "finds no staircase")])
 def test_a_reserve_that_has_no_staircase_is_cut_with_a_warning(scenario, kw, warning):
     results = run(scenario([0] * 6, fleet={"reserve_kw": kw}))

@@ -92,17 +92,26 @@ class Stairs:
     """The stores that can bear a trigger, cheapest first, from which staircases of any volume are built.
 
     `share` is how much of the map's time they must last, and `headroom` the share of each store kept clear at each end.
+    Whatever the map says, each must also last `endurance_h` with its trigger passed.
     """
 
     def __init__(
-        self, portfolio: Portfolio, comfort: ComfortMap, droop: Droop, share: float = 1.0, headroom: float = 0.0
+        self,
+        portfolio: Portfolio,
+        comfort: ComfortMap,
+        droop: Droop,
+        share: float = 1.0,
+        headroom: float = 0.0,
+        endurance_h: float = 0.0,
     ) -> None:
         stored_kwh, capacity_kwh, rating_kw, drain_kw = portfolio[:4]
         self.droop, self._size, self._sides = droop, len(rating_kw), (UP, DOWN) if droop.symmetric else (UP,)
         self._line, (self._least, self._most) = droop.line, droop.band
         self._slots, clear_kwh = len(self._line), headroom * capacity_kwh
         hours = (capacity_kwh - stored_kwh - clear_kwh) / rating_kw, (stored_kwh - clear_kwh) / rating_kw
-        inner = innermost_slots(comfort, *hours, drain_kw / rating_kw, share)[: len(self._sides)]
+        inner = innermost_slots(comfort, *hours, duty := drain_kw / rating_kw, share)
+        inner[UP, hours[1] < duty * endurance_h] = inner[DOWN, hours[0] < (1 - duty) * endurance_h] = self._slots
+        inner = inner[: len(self._sides)]
         able = np.flatnonzero((inner.min(axis=0) < self._slots) & portfolio.free)
         self._members = members = able[np.argsort(portfolio.fee_eur_h[able], kind="stable")]
         self._inner, self._rating_kw, self._fee = inner[:, members], rating_kw[members], portfolio.fee_eur_h[members]
