@@ -91,7 +91,7 @@ class BinLocal(LocalControl):
         device, sums = self.device, self._sorter.count(now, heard)
         if self.parameters.dispatch == "broadcast":
             return Census(*sums, None)
-        columns = device.cohort.ids, self._sorter.places, device.rating_w.astype(np.float32), census.free_at(device)
+        columns = device.cohort.ids, self._sorter.places, device.rating_w.astype(np.float32), device.free_at
         return Census(*sums, Columns(column[heard] for column in columns))
 
     def receive(self, now: Moment, content: Any, heard: BoolArray) -> None:
