@@ -145,8 +145,8 @@ def _replay(study: Study, replay: Replay, count: int) -> None:
         }
     study.table("Your record, in % of the reserve", pd.DataFrame(rows).T.rename_axis("fleet"))
     noise = 3 * 100 * math.sqrt(0.24 * 0.76 / count) / 0.15
-    claim = "On your record, the error is below that of doing nothing, but for sampling noise"
-    study.within(claim, "derived", 0, asked.abs().mean() + noise, rows["without modes"]["mean error"], "%")
+    claim = "On your record, the error is within sampling noise and a fifth of that of doing nothing"
+    study.within(claim, "derived", 0, asked.abs().mean() / 5 + noise, rows["without modes"]["mean error"], "%")
     top.set(title="Your record", ylabel="Hz")
     bottom.set(title="Less consumption", ylabel="% of the reserve")
     draw.finish([top, bottom], "UTC")

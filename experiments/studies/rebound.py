@@ -1,9 +1,9 @@
 """Rebound reduction lowers the swings of heating power after a fault.
 
 Alahäivälä (2017), section 3.3.2. The space heaters of 300,000 houses hold FCR-D by `setpoint-droop` on a winter night,
-and area 1 loses 1,000 MW for some minutes. The source gives orderings and no values. A record of yours is replayed
-round its lowest frequency instead, with the first of FCR-D, FCR-N and FCR that it calls on; the heaters then cannot
-move the frequency.
+and area 1, run as an island, loses 200 MW for some minutes. The source gives orderings and no values. A record of yours
+is replayed round its lowest frequency instead, with the first of FCR-D, FCR-N and FCR that it calls on; the heaters
+then cannot move the frequency.
 """
 
 from typing import Any
@@ -17,14 +17,15 @@ from gridflock.experiments.study import Study
 
 INPUTS = ("frequency",)
 _PLAIN, _REDUCED, _NONE = "plain", "rebound reduction", "no response"
-_FAULT = {"at": "2min", "kind": "generation-loss", "mw": 1000, "lasts": "1min", "recovery": "2min"}
+_FAULT = {"at": "2min", "kind": "generation-loss", "mw": 200, "lasts": "1min", "recovery": "2min"}
 _OVER_MIN = 5  # the loss has been made up
-_BACK_MHZ = 4.0
+_BACK_MHZ = 50.0  # FCR-N's deadband
 
 
 def conduct(study: Study) -> None:
     count, duration = (3000, "40min") if study.quick else (20_000, "1h")
     tables: dict[str, Any] = {"time": {"start": START, "duration": duration}, "events": [_FAULT]}
+    tables["frequency"] = {"model": "island"}  # joined to area 2, only the swing between the areas would call on FCR-D
     product, normal_hz = "fcr-d", 0.1
     if record := own_record(study, duration, shortest="5min", before_lowest="5min"):
         tables, lowest_hz = record.tables(), record.deviation_hz.min()
@@ -57,8 +58,7 @@ def conduct(study: Study) -> None:
             "switchings a day": metrics["heaters.switchings_per_device_day"],
             "outside comfort, %": metrics["heaters.breach_percent"],
         }
-        shown_hz = series.frequency_1_hz.rolling(1 if record else 45, center=True, min_periods=1).mean()
-        draw.line(frequency, series.time, shown_hz, case, colour)
+        draw.line(frequency, series.time, series.frequency_1_hz, case, colour)
         draw.line(power, series.time, power_mw, case, colour)
         draw.line(temperature, results.comfort.time, results.comfort.temperature_c, case, colour)
     frame = pd.DataFrame(rows, dtype=float).T.rename_axis("case")
@@ -70,19 +70,16 @@ def conduct(study: Study) -> None:
         study.rising("The heaters raise the nadir", frame["nadir, Hz"][[_NONE, _REDUCED]].to_dict(), "Hz")
         study.rising("Rebound reduction lowers the swings", pair["swing afterwards, MW rms"].to_dict(), "MW")
         study.rising("It lowers the highest rebound", pair["highest rebound, MW"].to_dict(), "MW")
-        study.difference(
-            "Rebound reduction brings the frequency back sooner (the last minute beyond 4 mHz)",
-            "sooner",
-            pair[frame.columns[5]].to_dict(),
-            "It does for most seeds, but not for all. The swings move the frequency of two areas of 248 GW by a few "
-            "mHz only, which is no more than secondary control's own overshoot.",
-        )
+        if not study.quick:  # where each house stands for a hundred, their noise moves the frequency as far
+            study.rising("It keeps the frequency closer after the fault", pair[frame.columns[6]].to_dict(), "mHz rms")
+            last_minutes = pair[frame.columns[5]].to_dict()
+            study.rising(f"It brings the frequency back within {_BACK_MHZ:g} mHz sooner", last_minutes, "min")
     study.note(
         "Swings are taken against the same houses with no response, whenever the frequency has been back within "
         f"{1000 * normal_hz:g} mHz for 30 s. They are blank if it never leaves that band, or never returns."
     )
     study.table("300,000 houses", frame)
-    frequency.set(title="Frequency" if record else "Frequency, as means of 45 s", ylabel="Hz")
+    frequency.set(title="Frequency", ylabel="Hz")
     power.set(title="Heating power", ylabel="MW")
     temperature.set(title="Mean indoor temperature", ylabel="°C")
     draw.finish([frequency, power, temperature], "UTC")
