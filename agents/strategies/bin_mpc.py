@@ -71,4 +71,4 @@ class BinMpc(Strategy):
         yield from bin_problems(fleet)
         parameters: Any = fleet.strategy_parameters
         if parameters.mass_bins > 1 and not issubclass(fleet.device, SpaceHeater):
-            yield f"a {fleet.device.name} has one temperature; set mass_bins = 1, or use a {SpaceHeater.name}"
+            yield f"{fleet.device.name} has one temperature; set mass_bins = 1, or use a {SpaceHeater.name}"

@@ -123,11 +123,14 @@ class _Substation(SubstationControl):
     def learn(self, description: float) -> None:
         self._installed_kw = description / 1000
 
+    def overhear(self, now: Moment, content: float) -> None:
+        self._gauge.commanded(now)
+
     def report(self, now: Moment, load_kw: float, feedback: Feedback | None) -> tuple[float, float] | None:
         self._gauge.note(now, load_kw)
         if feedback is not None:
-            self._gauge.calibrate(feedback.measured_ms, feedback.content / feedback.coverage)
-        fleet_kw = self._gauge.fleet_kw(load_kw) if now.begins(self._every_ms) else None
+            self._gauge.calibrate(now, feedback.measured_ms, feedback.content / feedback.coverage)
+        fleet_kw = self._gauge.fleet_kw(load_kw) if now.begins(self._every_ms) and self._gauge.settled(now) else None
         return None if fleet_kw is None else (fleet_kw, self._installed_kw)
 
 

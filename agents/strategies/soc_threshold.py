@@ -147,6 +147,7 @@ class _Substation(SubstationControl):
         self._key, self._band, self._until_ms = 0, parameters.band, calendar.clock.start_ms
         self._steps: list[_Step] = []
         self._packet: Feedback | None = None
+        self._failed_solves = 0  # since its last report
 
     def learn(self, description: twins.Description) -> None:
         if self._twins is None and description.common is not None:
@@ -163,11 +164,12 @@ class _Substation(SubstationControl):
 
     def overhear(self, now: Moment, content: Band) -> None:
         self._band = content
+        self._gauge.commanded(now)
 
     def report(self, now: Moment, load_kw: float, feedback: Feedback | None) -> Listing | None:
         self._gauge.note(now, load_kw)
         if feedback is not None:
-            self._gauge.calibrate(feedback.measured_ms, feedback.content[0] / 1000 / feedback.coverage)
+            self._gauge.calibrate(now, feedback.measured_ms, feedback.content[0] / 1000 / feedback.coverage)
             self._packet = feedback
         if (models := self._twins) is None or not now.begins(self._every_ms):
             return None
@@ -175,10 +177,12 @@ class _Substation(SubstationControl):
         if (fleet_kw := self._gauge.fleet_kw(load_kw)) is not None:
             noise = Stream(self._key).normal(models.ids[:1], now.index)[0] if self.parameters.added_noise_kw else 0.0
             measured_w = 1000 * (fleet_kw + self.parameters.added_noise_kw * float(noise))
-        solved = self._advance(models, now.time_ms + now.step_ms, measured_w)
+        self._failed_solves += not self._advance(models, now.time_ms + now.step_ms, measured_w)
         if self._packet is not None:
             self._catch_up(models, self._packet)
-        return self._listing(models, measured_w if self.parameters.power == "measured" else None, solved)
+        if self.parameters.power == "modelled":  # the models have obeyed a command that is still on its way
+            return self._listing(models, None)
+        return self._listing(models, measured_w) if self._gauge.settled(now) else None
 
     def _advance(self, models: twins.Twins, until_ms: int, measured_w: float | None) -> bool:
         """Take the models through the control step that has just ended."""
@@ -205,7 +209,8 @@ class _Substation(SubstationControl):
             if self._estimator is not None:
                 self._estimator.restart(models.places_of(newer.ids), len(self._steps))
 
-    def _listing(self, models: twins.Twins, measured_w: float | None, solved: bool) -> Listing:
+    def _listing(self, models: twins.Twins, measured_w: float | None) -> Listing:
+        failed_solves, self._failed_solves = self._failed_solves, 0
         (level, charge), on, rating_w = models.readings(), models.on, models.rating_w
         places, binned_w = np.empty(len(on), dtype=np.uint16), np.zeros(2 * _BINS + 4, dtype=np.int64)
         _list(*self.parameters.band, level, charge, on, models.wait_s, rating_w, places, binned_w)
@@ -217,7 +222,7 @@ class _Substation(SubstationControl):
             float(running_w + starting_w - stopping_w),
             0 if few else binned_w[:-4].reshape(2, _BINS),
             Columns((on[rows], ranking.position_by(charge[rows], on[rows]), rating_w[rows])),
-            int(not solved),
+            failed_solves,
         )
 
 

@@ -187,7 +187,7 @@ class _Local(LocalControl):
     def _view(self, now: Moment) -> tuple[FloatArray, BoolArray]:
         """Rows of charge, share of dwell left, spare time at the next broadcast, rating and store; who is free."""
         device, step_ms = self.device, self.device.cohort.step_ms
-        ahead_ms = -(-(self._every_ms - (now.elapsed_ms - now.step_ms) % self._every_ms) // now.step_ms) * now.step_ms
+        ahead_ms = (-now.elapsed_ms % self._every_ms // now.step_ms + 1) * now.step_ms  # until the next report
         ahead_ms -= step_ms  # a thermostat that is met in the last step acts with the next broadcast
         if isinstance(device, Thermostatic):
             view, free = np.empty((5, len(device.on)), dtype=np.float32), np.empty(len(device.on), dtype=bool)

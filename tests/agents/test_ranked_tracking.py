@@ -282,3 +282,27 @@ def test_when_every_solve_fails_the_estimator_is_the_predictor_and_says_so(monke
 def test_what_cannot_work_is_refused(device, strategy, options, count, complaint):
     with pytest.raises(gridflock.InputError, match=complaint):
         gridflock.run(scenario(device, strategy, options, count), workers=0)
+
+
+@pytest.mark.parametrize(("strategy", "options"), [("soc-threshold", {"power": "measured"}), ("random-blocking", {})])
+def test_a_slow_link_to_the_meters_does_no_more_harm_than_one_to_the_vpp(strategy, options):
+    """The substation's load is never late, but it shows a command only when that has reached the meters."""
+    runs = {
+        level: gridflock.run(
+            scenario("air-conditioner", strategy, options, 200, "15min", {"reserve_kw": 200.0})
+            | {"links": {level: {"latency": "30s"}}},
+            workers=0,
+        )
+        for level in ("meter", "vpp")
+    }
+    assert runs["meter"].metrics["f.rmse_kw"] < 1.5 * runs["vpp"].metrics["f.rmse_kw"]
+    commanded = runs["meter"].figures.query("name == 'saturated_percent'").time
+    assert commanded[4:].diff().min().total_seconds() == 30 + 10  # the link, and a tick to measure
+
+
+def test_no_thermostat_acts_between_auctions_whose_spacing_is_no_whole_number_of_steps():
+    """Every 36 s in steps of 10 s: the auctions are three or four steps apart."""
+    options, fleet = {"every": "36s", "most_shift": 0.0}, {"air-conditioner": UNLOCKED}
+    results = gridflock.run(scenario("air-conditioner", "willingness-to-switch", options, 2000, fleet=fleet), workers=0)
+    power_kw = results.timeseries["f.power_kw"].to_numpy()
+    assert set(np.flatnonzero(np.diff(power_kw))) <= {36 * number // 10 for number in range(17)}

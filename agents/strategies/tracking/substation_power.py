@@ -12,6 +12,7 @@ class PowerGauge:
         self._every_ms = every_ms
         self._loads_kw: dict[int, float] = {}  # at the moments when the meters were read
         self._other_kw: float | None = None
+        self._latency_ms = self._shows_ms = 0  # of the link to the meters; since the start of the run
 
     def note(self, now: Moment, load_kw: float) -> None:
         """Take the load in a tick."""
@@ -20,10 +21,19 @@ class PowerGauge:
             if len(self._loads_kw) > _KEPT:
                 del self._loads_kw[next(iter(self._loads_kw))]
 
-    def calibrate(self, measured_ms: int, fleet_kw: float) -> None:
-        """Take what the fleet drew in the tick that ended then."""
+    def calibrate(self, now: Moment, measured_ms: int, fleet_kw: float) -> None:
+        """Take what the fleet drew in the tick that ended then. The reading's age is the link's latency."""
+        self._latency_ms = now.time_ms + now.step_ms - measured_ms
         if measured_ms in self._loads_kw:
             self._other_kw = self._loads_kw[measured_ms] - fleet_kw
+
+    def commanded(self, now: Moment) -> None:
+        """A command goes down to the meters, which takes as long as their readings do to come up."""
+        self._shows_ms = now.elapsed_ms + self._latency_ms
+
+    def settled(self, now: Moment) -> bool:
+        """Whether this tick's load shows the last command. If not, a report would have the same error mended twice."""
+        return now.elapsed_ms >= self._shows_ms
 
     def fleet_kw(self, load_kw: float) -> float | None:
         """The fleet's part of a load; None before the first reading."""
