@@ -84,8 +84,10 @@ def conduct(study: Study) -> None:
     minutes, names = (12 if study.quick else 60), [_BENCHMARK, _KEEPING, _BLIND, _CENTRAL]
     names += [] if study.quick else [name + _NO_EDGES for name in (_BENCHMARK, _KEEPING, _CENTRAL)]
     large = {name: _run(study, name, minutes) for name in names}
+    shorter = 2 if study.quick else 20
+    study.note(f"Iterative control runs for {shorter} min, and the others for {minutes}, so they compare only roughly.")
     names = [_ITERATIVE] if study.quick else [_ITERATIVE, _ITERATIVE + _NO_EDGES]
-    rounds = {name: _run(study, name, 2 if study.quick else 20) for name in names}
+    rounds = {name: _run(study, name, shorter) for name in names}
     small = {name: _run(study, name, minutes, _SMALL_KW) for name in (() if study.quick else (_BENCHMARK, _KEEPING))}
     frame = _figures(study, "The large reserve", large | rounds, _PUBLISHED)
     tracking.compare(study, "The large reserve, by the common measures", large | rounds)
@@ -108,6 +110,10 @@ def conduct(study: Study) -> None:
         for name in (_BENCHMARK, _KEEPING, _CENTRAL):
             outside = frame[_OUTSIDE][[name, name + _NO_EDGES]].to_dict()
             study.rising(f"The edge penalty keeps heaters in their band: {name}", outside, "%")
+        study.note(
+            "The price on locking gains only beside the edge penalty, which makes the benchmark switch far more than "
+            "tracking needs. Without the penalty the two controllers do alike."
+        )
         study.difference(
             "The edge penalty lowers ε of iterative control",
             {name: _PUBLISHED[name] for name in rounds},

@@ -9,6 +9,8 @@ noise stands in for the source's Swiss signal, and quick noise for its high-pass
 import math
 from typing import Any
 
+import pandas as pd
+
 from gridflock.experiments.results import Results
 from gridflock.experiments.studies import _tracking as tracking
 from gridflock.experiments.studies._tracking import BYTES, RMSE_KW
@@ -27,7 +29,8 @@ _SOURCES: dict[str, dict[str, Any]] = {
     "estimator A": {"states": "estimator"},
     "estimator B": {"states": "estimator", "power": "measured"},
 }
-_PUBLISHED_KW = {"predictor A": 31.66, "predictor B": 36.67}  # Table 8.7: 400 devices on the Swiss signal
+# Table 8.7: 400 devices on the Swiss signal.
+_PUBLISHED_KW = {"known states": 2.13, "predictor A": 31.66, "predictor B": 36.67}
 _SETTLED = "1min"  # the first step has no command
 
 
@@ -52,6 +55,10 @@ def _mean_error_kw(results: Results) -> float:
     return float((total.power_kw - total.target_kw).abs().mean())
 
 
+def _beside_the_source(study: Study, title: str, rmse_kw: pd.Series, published_kw: list[float]) -> None:
+    study.table(f"{title}, beside Table 8.7", rmse_kw.to_frame().assign(**{f"published {RMSE_KW}": published_kw}))
+
+
 def _without_measurement_noise(study: Study) -> None:
     names, duration = ["known states", "predictor A", "estimator A"], "30min" if study.quick else "2h"
     runs = _runs(study, "clean", names, _PER_SUBSTATION, duration, _CLEAN, _SLOW)
@@ -68,6 +75,7 @@ def _at_scale(study: Study) -> None:
     runs = _runs(study, "400", names, 400, "1h", _NOISY, _SLOW)
     rmse_kw = tracking.compare(study, "400 devices, with noise", runs, _SETTLED)[RMSE_KW]
     if not tracking.recorded(study):  # a record may ask for more than the heaters can store
+        _beside_the_source(study, "400 devices", rmse_kw, [_PUBLISHED_KW[name] for name in names])
         study.near("RMSE with known states, 400 devices", "published", 2.15, rmse_kw["known states"], 0.25, "kW")
     study.rising("Known states beat the predictor", rmse_kw[names[:2]].to_dict(), "kW")
     for name in names[1:] * (not study.quick and not tracking.recorded(study)):
@@ -78,16 +86,19 @@ def _at_scale(study: Study) -> None:
 
 def _with_noise(study: Study) -> None:
     """Each signal with the method that the source found to suit it."""
-    cases = [("slow", _SLOW, "A", 11.84, 10.26), ("fast", _FAST, "B", 18.26, 15.67)]
+    cases = [("slow", _SLOW, "A", 2.21, 11.84, 10.26), ("fast", _FAST, "B", 2.29, 18.26, 15.67)]
     for label, profile, method, *published_kw in cases[: 1 if tracking.recorded(study) else 2]:
         names = ["known states", f"predictor {method}", f"estimator {method}"]
         runs = _runs(study, label, names, 2 * _PER_SUBSTATION, "30min", _NOISY, profile)
         title = "40 devices, with noise" + f", on the {label} signal" * (not tracking.recorded(study))
-        known_kw, *rmse_kw = tracking.compare(study, title, runs, _SETTLED)[RMSE_KW]
+        rmse_kw = tracking.compare(study, title, runs, _SETTLED)[RMSE_KW]
         if tracking.recorded(study):
             continue
-        study.near(f"RMSE with known states, 40 devices, {label} signal", "published", 2.15, known_kw, 0.4, "kW")
-        gain, published = (100 * (1 - after / before) for before, after in (rmse_kw, published_kw))
+        _beside_the_source(study, f"40 devices on the {label} signal", rmse_kw, published_kw)
+        (hour,) = _runs(study, f"{label}-hour", names[:1], 2 * _PER_SUBSTATION, "1h", _NOISY, profile).values()
+        known_kw = tracking.measures(hour, _SETTLED)[RMSE_KW]
+        study.near(f"RMSE with known states, 40 devices, {label} signal", "published", 2.15, known_kw, 0.25, "kW")
+        gain, published = (100 * (1 - after / before) for _, before, after in (rmse_kw, published_kw))
         if not 4 <= gain <= 27:  # the range of the source's table
             study.difference(
                 f"The estimator's gain over the predictor, with noise, on the {label} signal",
@@ -103,7 +114,7 @@ def conduct(study: Study) -> None:
     """The quick form leaves out estimation under measurement noise, whose programmes take longest."""
     study.note(
         "With known states the error is that of rounding to whole heaters of 5 to 9 kW, whatever their number: "
-        "2.1 kW. Half an hour of 40 devices samples that to 0.1 kW, hence its wider tolerance."
+        "2.1 kW. The claims on it rest on runs of an hour, as in the source; the tables of 40 devices on half an hour."
     )
     _without_measurement_noise(study)
     _at_scale(study)
