@@ -66,6 +66,7 @@ def _set_point(study: Study, minutes: int) -> dict[str, Any]:
 def _coolers(study: Study) -> dict[str, Results]:
     minutes, cases = (24, _CASES[:5]) if study.quick else (100, _CASES)
     signal, runs, rows = _set_point(study, minutes), {}, {}
+    after = "10s" if tracking.recorded(study) else "0s"  # a record may begin far from 0, before any report
 
     def run(label: str, table: dict[str, Any]) -> Results:
         return study.run(label, tracking.scenario(study, table, 1000, f"{minutes}min", signal))
@@ -76,14 +77,14 @@ def _coolers(study: Study) -> dict[str, Results]:
         name, table = _name(bins, cost, measured), fleet("air-conditioner", _COOLER, "bin-mpc", 1500.0, **options)
         runs[name] = results = run(f"{bins}-{cost}-{measured}", table)
         rows[name] = {
-            "RMSE, %": tracking.measures(results)[tracking.RMSE_PERCENT],
+            "RMSE, %": tracking.measures(results, after)[tracking.RMSE_PERCENT],
             "published RMSE, %": rmse,
             _EXTRA: 100 * (results.comfort.switchings.sum() / free.comfort.switchings.sum() - 1),
             _PUBLISHED_EXTRA: extra,
         }
     frame = pd.DataFrame(rows).T.rename_axis("bins, cost, measured")
     study.table("Air conditioners, beside Table 4.5", frame)
-    tracking.compare(study, "Air conditioners", runs)
+    tracking.compare(study, "Air conditioners", runs, after)
     shown = (_name(40, "preference", 100), _name(40, "state", 100), _name(40, "constant", 10))
     tracking.chart(study, {name: runs[name] for name in shown}, "Air conditioners: bins, cost, and share measured.")
     _judge_coolers(study, frame)

@@ -3,7 +3,7 @@
 Vrettos (2016), chapter 6. 500 tanks follow a signal for a day under random blocking (C1), a priority list on known
 states (C2a to C2f) or on reported crossings of the band (C3), and one broadcast threshold from open-loop models (C4).
 The source's Swiss signal and its constructed profile are only plotted. In their place are smooth noise on a reserve of
-20 % of the baseline, and a profile that first empties the tanks and then overfills them.
+20 % of each hour's lowest baseline, and a profile that first empties the tanks and then overfills them.
 """
 
 import math
@@ -53,14 +53,14 @@ def _unsaturated_percent(results: Results) -> float:
 
 def _on_a_signal(study: Study) -> None:
     time = {"duration": "24h", "step": "10s"}
-    if study.quick:
-        time = {"duration": "1h", "step": "10s", "start": "2024-01-17T06:00:00Z"}
+    if study.quick:  # an hour whose baseline is nearly level, as its lowest value sets the reserve
+        time = {"duration": "1h", "step": "10s", "start": "2024-01-17T08:00:00Z"}
     noise = {"shape": "noise", "period": "10min"}
     runs = {name: _run(study, "signal", name, 0.2, 500, noise, **time) for name in ("C1", "C2e", "C3", "C4")}
     table = tracking.compare(study, "On a regulation signal", runs, after="1min")
     errors = {name: _unsaturated_percent(results) for name, results in runs.items()}
     study.table("The same while the target is within reach", pd.DataFrame({RMSE_PERCENT: errors}).rename_axis("run"))
-    tracking.chart(study, runs, "Power and target on a regulation signal, with a reserve of 20 % of the baseline.")
+    tracking.chart(study, runs, "Power and target on a regulation signal.")
     study.within("C2e's RMSE while unsaturated (published: 1.18 %)", "published", -math.inf, 2, errors["C2e"], "%")
     for other in ("C1", "C4"):
         pair = {name: errors[name] for name in ("C2e", other)}
