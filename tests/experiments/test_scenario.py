@@ -82,7 +82,7 @@ def test_a_bad_scenario_gets_status_2_and_every_problem_with_its_key(command, tm
         ("output.sample", [20_000]),
         ("markets.period", "7min"),
         ("markets.balancing.every", "25min"),
-        ("markets.day_ahead_gate", "10min"),
+        ("markets.day_ahead.gate", "10min"),
         ("households.represents", float("nan")),
         ("fleets.base_load", {"device": "pv"}),
         ("fleets.fridges", "fridge"),
