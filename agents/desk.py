@@ -86,6 +86,10 @@ class Outlook:
         span = self.now_ms, self.calendar.start_ms(first), self.calendar.period_ms, count
         return self._weather.expected_c(*span), self._weather.expected_w_m2(*span)
 
+    def past_deviation_hz(self) -> FloatArray | None:
+        """The frequency before the run, a value every 10 s, if the scenario has `inputs.frequency_history`."""
+        return self._weather.past_deviation_hz
+
     def demand_error(self, first: int, count: int) -> FloatArray:
         """The standard deviation of a forecast of the base load made now, as a share of it."""
         span = self.now_ms, self.calendar.start_ms(first), self.calendar.period_ms, count

@@ -14,6 +14,7 @@ from gridflock.engine.parameters import Parameters, parameter
 from gridflock.engine.series import Series
 from gridflock.engine.streams import Stream
 
+HISTORY_STEP_MS = 10_000
 _KNOT_MS = 6 * HOUR_MS  # between independent draws of an error
 _LONGEST_LEAD_DAYS = 4  # beyond this, errors grow no more
 
@@ -41,8 +42,9 @@ class Surroundings:
     measured_days_kw: FloatArray | None = None  # a measured household: a row a day, a column a minute
     forecasts: Forecasts = field(default_factory=Forecasts)
     stream: Stream = field(default_factory=lambda: Stream(0))
+    past_deviation_hz: FloatArray | None = None  # the frequency before the run, a value every `HISTORY_STEP_MS`
 
-    rebuilt = ("measured_days_kw",)
+    rebuilt = ("measured_days_kw", "past_deviation_hz")
 
     def error_scale(self, now_ms: int, start_ms: int, length_ms: int, count: int) -> FloatArray:
         """The errors' size in adjoining intervals, over that at 24 hours ahead. It is 0 for the past."""

@@ -79,6 +79,8 @@ def _remark_on_inputs(tables: Tables, period_ms: int, loaded: Mapping[str, "Load
         findings.notices.append("inputs.weather has no irradiance, so PV runs on the synthetic one")
     if "ev_sessions" in loaded:
         findings.notices.append("inputs.ev_sessions is read and checked, but no built-in device uses it")
+    if "frequency_history" in loaded and all(one.strategy != "trigger-frequency" for one in tables.fleets.values()):
+        findings.notices.append("inputs.frequency_history is read and checked, but no built-in strategy here uses it")
     prices = [key for key in loaded if key.endswith("_price")]
     for key in prices:
         if _varies_within(loaded[key].series["price"], period_ms):
@@ -158,6 +160,7 @@ def prepare(source: Source, overrides: Mapping[str, Any] | None = None) -> Setti
         loaded["base_load"].days if "base_load" in loaded else None,
         tables.forecasts,
         Stream(tables.seed).of("forecasts"),
+        past.values if (past := series("frequency_history", "deviation_hz")) else None,
     )
     return Setting(
         scenario,

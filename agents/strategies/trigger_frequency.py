@@ -203,6 +203,7 @@ class _Central(CentralControl):
         super().__init__(parameters, size, calendar)
         self._every_ms = parameters.every_ms(calendar.period_ms)
         self._past_hz = np.array(parameters.record_mhz, dtype=np.float32) / 1000
+        self._enough: int | None = None  # samples from which a map is learnt; known once there is a desk
         self._learnt: ComfortMap | None = None
         self._unlearnt = 0  # samples since then
         self._at_start: Columns | None = None
@@ -216,10 +217,21 @@ class _Central(CentralControl):
         assert isinstance(terms, DroopTerms)
         return Droop(terms.deadband_hz, terms.full_hz, parameters.tolerance_hz, parameters.spacing_hz, terms.symmetric)
 
+    def _take_history(self) -> int:
+        """A history is learnt at once, whatever `learn_after` says. The fleet's own record takes its place."""
+        history_hz, least = self.desk.outlook.past_deviation_hz(), 2 * self._every_ms // SAMPLE_MS
+        if history_hz is not None and not len(self._past_hz):
+            if len(history_hz) >= least:
+                self._past_hz = history_hz[-SEQUENCES * self._every_ms // SAMPLE_MS :].astype(np.float32)
+                return least
+            self.desk.warn("cannot learn from inputs.frequency_history, which is shorter than two allocations")
+        return to_ms(self.parameters.learn_after) // SAMPLE_MS
+
     def _comfort(self) -> ComfortMap:
         """Learnt again whenever a tenth of the past, or a day of it, is new."""
+        self._enough = self._enough or self._take_history()
         parameters, samples, past_hz = self.parameters, self._every_ms // SAMPLE_MS, self._past_hz
-        if len(past_hz) < to_ms(parameters.learn_after) // SAMPLE_MS:
+        if len(past_hz) < self._enough:
             process = parameters.assumed_hz, parameters.assumed_time.total_seconds()
             return comfort_map.assumed(self._droop(), parameters.confidence, samples, *process)
         if self._learnt is None or self._unlearnt >= min(len(past_hz) / 10, 24 * HOUR_MS / SAMPLE_MS):

@@ -2,8 +2,13 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from gridflock.agents.surroundings import HISTORY_STEP_MS
 from gridflock.engine.arrays import FloatArray
+from gridflock.engine.clock import DAY_MS
 from gridflock.engine.errors import InputError, Problem
+from gridflock.engine.parameters import epoch_ms
 from gridflock.engine.series import Series
 from gridflock.experiments.inputs import quantities
 from gridflock.experiments.inputs.charging import Sessions, read_sessions
@@ -20,6 +25,7 @@ __all__ = ["Loaded", "Sessions", "Span", "check_options", "load_input"]
 CAPACITY_PRICES = ("reserve_price", "fcr_price", "fcr_n_price", "fcr_d_price", "afrr_price")
 KINDS = {
     "frequency": "frequency",
+    "frequency_history": "frequency",
     "regulation": "regulation",
     "day_ahead_price": "price",
     "intraday_price": "price",
@@ -29,6 +35,7 @@ KINDS = {
     "base_load": "load",
     "ev_sessions": "ev",
 }
+_LONGEST_HISTORY_MS = 366 * DAY_MS
 _REPLAYED = ("frequency", "regulation", "price", "weather")
 _ONLY_FOR = {
     "start": _REPLAYED,
@@ -79,9 +86,22 @@ def load_input(key: str, spec: InputFile, span: Span) -> Loaded:
         read = read_series(kind, spec, findings, needs_zone=False)
         power = quantities.power_kw(read, spec, findings)
         days = whole_days(power, _habits(read.clock, spec, span, findings), max_gap_ms(kind, spec), read.name, findings)
+    elif key == "frequency_history":
+        series = {"deviation_hz": _history(spec, span, findings)}
     else:
         series = _replayed(key, spec, span, findings)
     return Loaded(file_sha256(spec.path), tuple(findings.notes), series, days, sessions)
+
+
+def _history(spec: InputFile, span: Span, findings: Findings) -> Series:
+    """A value every 10 s, with the gaps closed up, ending as the run begins. The file's dates do not matter."""
+    if unused := [option for option in ("start", "max_gap") if getattr(spec, option) is not None]:
+        raise InputError([Problem(option, "has no effect, as all of a history is used") for option in unused])
+    data = quantities.deviation_hz(read_series("frequency", spec, findings, needs_zone=False), findings)
+    times_ms = np.arange(max(data.start_ms, data.end_ms - _LONGEST_HISTORY_MS), data.end_ms, HISTORY_STEP_MS)
+    rows = np.searchsorted(data.time_ms, times_ms, "right") - 1
+    values = data.values[rows[times_ms < data.time_ms[rows] + data.length_ms[rows]]]
+    return Series(epoch_ms(span.start) - len(values) * HISTORY_STEP_MS, HISTORY_STEP_MS, values)
 
 
 def _replayed(key: str, spec: InputFile, span: Span, findings: Findings) -> dict[str, Series]:

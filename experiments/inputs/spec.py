@@ -101,6 +101,7 @@ class Inputs(Parameters):
     """Measured data that replaces the built-in models. A bare string stands for `{ path = ... }`."""
 
     frequency: _File | None = parameter(None, "Grid frequency, replayed in place of the model's")
+    frequency_history: _File | None = parameter(None, "Grid frequency before the run, which `trigger-frequency` learns")
     regulation: _File | None = parameter(None, "The TSO's secondary control signal")
     day_ahead_price: _File | None = parameter(None, "Day-ahead energy prices")
     intraday_price: _File | None = parameter(None, "Intraday energy prices")

@@ -221,6 +221,18 @@ def test_a_wilder_frequency_lowers_the_volume_whether_it_is_given_or_measured(sc
     assert figures.time[figures.name == "learnt_map_count"].tolist() == [pd.Timestamp("2024-01-17T00:59:50Z")]
 
 
+def test_a_history_file_is_learnt_as_the_same_values_in_a_list_are(scenario, tmp_path):
+    past_hz, path = np.repeat(np.tile([0.25, -0.25], 4), 90), tmp_path / "past.csv"
+    times = pd.date_range("2019-01-01", periods=len(past_hz) + 500, freq="10s").delete(range(100, 600))
+    pd.DataFrame({"time": times, "frequency_hz": 50 + past_hz}).to_csv(path, index=False)
+    tables = scenario([0] * 6, {"every": "15min"}, fleet={"ideal-store": {"capacity_kwh": [0, 1.5]}})
+    listed = {"fleets.f.trigger-frequency": {"every": "15min", "learn_after": "1h", "record_mhz": 1000 * past_hz}}
+    assumed, given, read = (run(tables, one) for one in ({}, listed, {"inputs.frequency_history": path}))
+    assert read.metrics["f.reserve_kw"] == given.metrics["f.reserve_kw"] < assumed.metrics["f.reserve_kw"] / 3
+    short = run(tables, {"inputs.frequency_history": tmp_path / "f.csv"})
+    assert "shorter than two allocations" in short.log.text.str.cat()
+
+
 def test_meters_switch_on_what_they_read_and_hysteresis_calms_them(scenario):
     def rows(deviation_hz, options=None, **meters):
         return run(scenario([0] * 6 + [deviation_hz] * 54, options, meters=meters))
