@@ -306,3 +306,13 @@ def test_no_thermostat_acts_between_auctions_whose_spacing_is_no_whole_number_of
     results = gridflock.run(scenario("air-conditioner", "willingness-to-switch", options, 2000, fleet=fleet), workers=0)
     power_kw = results.timeseries["f.power_kw"].to_numpy()
     assert set(np.flatnonzero(np.diff(power_kw))) <= {36 * number // 10 for number in range(17)}
+
+
+def test_the_estimator_solves_while_the_target_is_out_of_reach():
+    """The threshold is then infinite, in either direction."""
+    options = {"states": "estimator", "horizon_steps": 2, "process_noise_k": 0.05}
+    fleet = {"room-heater": {"noise_k": 0.05}, "reserve_kw": 1000.0}
+    tables = scenario("room-heater", "soc-threshold", options, 8, "6min", fleet)
+    metrics = gridflock.run(tables | {"regulation": {"shape": "sine", "period": "2min"}}, workers=0).metrics
+    assert metrics["f.saturated_percent"] > 20
+    assert "f.failed_solve_count" not in metrics

@@ -158,7 +158,7 @@ class Estimator:
         before, free = twins.on.copy(), twins.wait_s <= 0
         twins.decide(band, seconds)
         self._age += 1
-        limits = max(band.low, 0.0), min(band.high, 1.0)
+        limits = np.clip(band, 0.0, 1.0).tolist()  # either end is infinite while the target is out of reach
         newest = [twins.state[0].astype(float), twins.on.copy(), before, free, *limits, seconds, measured_w]
         self._steps = [*self._steps, newest][-self._length :]
         charge, on, before, free, low, high, lengths_s, measured = map(np.array, zip(*self._steps, strict=True))
