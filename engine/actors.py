@@ -68,7 +68,7 @@ def _stay_awake(connection: Connection, seconds: float) -> None:
         getattr(os, "sched_yield", int)()
 
 
-def _pack(value: Any) -> bytes:
+def pack(value: Any) -> bytes:
     """Protocol 5 keeps arrays read-only. Classes from a script or notebook travel whole, which is slower."""
     with suppress(pickle.PicklingError, AttributeError):
         if b"__main__" not in (data := pickle.dumps(value, protocol=5)):
@@ -113,11 +113,11 @@ class HostActor:
                     result = getattr(target, method)(*arguments)
                     if isinstance(result, Host):
                         target, result = result, None
-                    reply = _pack((result, None, printed.getvalue()))
+                    reply = pack((result, None, printed.getvalue()))
                 except (InputError, RunError) as error:
-                    reply = _pack((None, error, printed.getvalue()))
+                    reply = pack((None, error, printed.getvalue()))
                 except Exception as error:
-                    reply = _pack((None, blame(error, self._failed()), printed.getvalue()))
+                    reply = pack((None, blame(error, self._failed()), printed.getvalue()))
                 if printed.tell():
                     printed.truncate(printed.seek(0))
                 connection.send_bytes(reply)
@@ -130,6 +130,29 @@ class HostActor:
     def build(self, prepare: Callable[[], None], blueprint: bytes) -> Host:
         prepare()
         return Host(pickle.loads(blueprint))
+
+
+def _judge_code(ray: ModuleType, node: Node, its_fingerprint: Any, allowed_s: float) -> None:
+    try:
+        found = differences(ray.get(its_fingerprint, timeout=allowed_s))
+    except ray.exceptions.RayError as error:
+        causes = [line for line in str(error).splitlines() if line.startswith(("ModuleNotFound", "ImportError"))]
+        if not causes:
+            raise
+        raise RunError(f"node {node.address} cannot load gridflock ({causes[-1]}); {_SAME_EVERYWHERE}") from error
+    if found:
+        raise RunError(f"node {node.address} has another version ({found}); {_SAME_EVERYWHERE}")
+
+
+def refuse_other_code(ray: ModuleType, nodes: list[Node]) -> None:
+    """Make sure that each node would give the numbers that this process gives."""
+    task = ray.remote(num_cpus=0)(lambda: fingerprint())
+    for node, answer in [(node, task.options(scheduling_strategy=pinned_to(node)).remote()) for node in nodes]:
+        try:
+            _judge_code(ray, node, answer, _START_S)
+        except ray.exceptions.RayError as error:
+            cause = str(error).strip().partition("\n")[0]
+            raise RunError(f"node {node.address} does not run tasks ({cause})") from error
 
 
 class RayHandle:
@@ -146,23 +169,12 @@ class RayHandle:
         self._connection: Connection | None = None
         self._selector = selectors.DefaultSelector()
 
-    def _refuse_other_code(self, node: Node) -> None:
-        try:
-            found = differences(self._ray.get(self._fingerprint, timeout=self._allowed_s))
-        except self._ray.exceptions.RayError as error:
-            causes = [line for line in str(error).splitlines() if line.startswith(("ModuleNotFound", "ImportError"))]
-            if not causes:
-                raise
-            raise RunError(f"node {node.address} cannot load gridflock ({causes[-1]}); {_SAME_EVERYWHERE}") from error
-        if found:
-            raise RunError(f"node {node.address} has another version ({found}); {_SAME_EVERYWHERE}")
-
     def build(self, prepare: Callable[[], None], blueprint: Blueprint, *, own_core: bool = False) -> None:
         """Connect, and ask for the host to be built. `prepare` runs first, to load code that the blueprint names."""
         key = secrets.token_bytes(32)
         try:
             if self._node:
-                self._refuse_other_code(self._node)
+                _judge_code(self._ray, self._node, self._fingerprint, self._allowed_s)
             address, process = self._ray.get(self._call, timeout=self._allowed_s)
             self.name += f" (process {process} on {address[0]})"
             self._call = self._actor.serve.remote(key, _AWAKE_S * own_core)
@@ -172,14 +184,14 @@ class RayHandle:
             raise HostLost(f"the Ray actor of {self.name} did not start ({cause})") from error
         _limit(self._connection, self._patience_s)
         self._selector.register(self._connection, selectors.EVENT_READ)
-        self.ask("build", prepare, _pack(blueprint))
+        self.ask("build", prepare, pack(blueprint))
         self._allowed_s = max(self._patience_s, _START_S)
 
     def ask(self, method: str, *arguments: Any) -> None:
         assert self._connection is not None
         self._allowed_s = self._patience_s
         try:
-            self._connection.send_bytes(_pack((method, arguments)))
+            self._connection.send_bytes(pack((method, arguments)))
         except OSError as error:
             raise self._lost(stalled=isinstance(error, BlockingIOError)) from error
 

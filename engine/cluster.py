@@ -139,8 +139,13 @@ def live_nodes(ray: ModuleType) -> list[Node]:
     return sorted(nodes, key=lambda node: (node.address, node.id))
 
 
+def by_turns(nodes: list[Node]) -> list[Node]:
+    """Each node once per core, taking turns, so that few actors are spread and many fill the nodes evenly."""
+    return [node for core in range(max(node.cores for node in nodes)) for node in nodes if node.cores > core]
+
+
 def pinned_to(node: Node) -> Any:
-    """The scheduling strategy that puts an actor on this node, or fails if the node has died."""
+    """The scheduling strategy that puts an actor or task on this node, or fails if the node has died."""
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     return NodeAffinitySchedulingStrategy(node.id, soft=False)

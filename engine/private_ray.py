@@ -92,6 +92,7 @@ def _confined(seat: Seat, stack: ExitStack) -> Iterator[Path]:
         "OMP_NUM_THREADS": "1",  # one host is one core; a thread pool in each would only fight over them
         "RAY_AUTH_TOKEN": seat.token,
         "RAY_worker_niceness": "0",  # at Ray's 15, any other busy program holds up one host, and so all of them
+        "RAY_idle_worker_killing_time_threshold_ms": "60000",  # a sweep's next task finds its imports done
         "RAY_worker_maximum_startup_concurrency": str(os.cpu_count() or 1),
     }
     with _environment(_PRIVATE | inherited):

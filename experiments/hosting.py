@@ -7,7 +7,7 @@ from functools import partial
 from types import ModuleType
 
 from gridflock.engine.actors import RayHandle
-from gridflock.engine.cluster import Node, joined_cluster, live_nodes, split_address
+from gridflock.engine.cluster import Node, by_turns, joined_cluster, live_nodes, split_address
 from gridflock.engine.conductor import Conductor, Handle, LocalHandle
 from gridflock.engine.errors import InputError, Problem
 from gridflock.engine.host import Blueprint
@@ -95,7 +95,7 @@ class Hosts:
             return []
         before, self._nodes = self._nodes, live_nodes(ray)
         self._gone = [node for node in before if node not in self._nodes]
-        return _by_turns(self._nodes)
+        return by_turns(self._nodes)
 
     def _blueprint(self, number: int) -> Blueprint:
         scenario, hosts = self.setting.scenario, self.placement.hosts
@@ -130,8 +130,3 @@ class Hosts:
             for actor in actors:
                 actor.answer()
             yield Conductor(self.assembly.wiring, self.placement.hosts, handles)
-
-
-def _by_turns(nodes: list[Node]) -> list[Node]:
-    """Each node once per core, taking turns, so that few actors are spread and many fill the nodes evenly."""
-    return [node for core in range(max(node.cores for node in nodes)) for node in nodes if node.cores > core]

@@ -17,9 +17,12 @@ if TYPE_CHECKING:
     from gridflock.engine.errors import InputError, RunError
     from gridflock.engine.messages import Columns
     from gridflock.engine.parameters import Parameters, parameter
+    from gridflock.experiments.comparison import Comparison, compare
     from gridflock.experiments.results import Results, load
     from gridflock.experiments.scenario import Scenario
     from gridflock.experiments.simulation import Simulation, resume, run
+    from gridflock.experiments.sweep import sweep
+    from gridflock.experiments.sweep_folder import Sweep
     from gridflock.markets.products import Product
 
 __version__ = "0.1.0"
@@ -27,6 +30,7 @@ __all__ = [
     "Capacity",
     "CentralControl",
     "Columns",
+    "Comparison",
     "Device",
     "HeatBalance",
     "Household",
@@ -42,12 +46,15 @@ __all__ = [
     "Simulation",
     "Strategy",
     "Survey",
+    "Sweep",
     "Thermostatic",
+    "compare",
     "load",
     "parameter",
     "register",
     "resume",
     "run",
+    "sweep",
 ]
 
 _HOMES = {
@@ -61,9 +68,12 @@ _HOMES = {
     "engine.errors": ("InputError", "RunError"),
     "engine.messages": ("Columns",),
     "engine.parameters": ("Parameters", "parameter"),
+    "experiments.comparison": ("Comparison", "compare"),
     "experiments.results": ("Results", "load"),
     "experiments.scenario": ("Scenario",),
     "experiments.simulation": ("Simulation", "resume", "run"),
+    "experiments.sweep": ("sweep",),
+    "experiments.sweep_folder": ("Sweep",),
     "markets.products": ("Product",),
 }
 

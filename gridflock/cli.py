@@ -69,6 +69,41 @@ def _add_prequalify(parser: argparse.ArgumentParser) -> None:
     add("--quiet", action="store_true", help="show no progress")
 
 
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _add_view(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--measures", type=_names, action="extend", metavar="A,B,...", help="the metrics to show (default: key ones)")
+    add("--front", type=_names, metavar="A,B", help="the trade-off's measures; min:A or max:A says which way is better")
+    add("--series", type=_names, action="extend", metavar="A,B,...", help="the columns of the time series to overlay")
+    add("--baseline", metavar="CASE", help="the name or number of the case to take differences from (the first)")
+
+
+def _add_sweep(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("scenario", metavar="SCENARIO", help=f"{_SCENARIO_HELP}, or a sweep file")
+    add("--vary", action="append", default=[], metavar="KEY=A,B,...", help="a key and its values, each as for --set")
+    add("--seeds", type=_whole, metavar="N", help="how many seeds each case gets, from the scenario's own (1)")
+    _add_set(parser, "set a dotted key in every case")
+    add("--out", required=True, metavar="DIR", help="the folder; if it holds this sweep, only what is missing is run")
+    add("--force", action="store_true", help="replace a sweep that is already in that folder")
+    add("--workers", type=_workers, default="auto", metavar="N|auto", help="runs at once (all cores); 0 is in-process")
+    add("--address", metavar="HOST:PORT", help="join this Ray cluster")
+    add("--max-runs", type=_whole, metavar="N", help="refuse a sweep of more runs than this (10000)")
+    add("--quiet", action="store_true", help="show no progress")
+    _add_view(parser)
+
+
+def _add_compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folders", nargs="+", metavar="DIR", help="runs or sweeps; runs that differ in their seed alone are one case")
+    add("--out", required=True, metavar="FILE.html", help="the page; its tables and figures go to FILE-files/")
+    add("--force", action="store_true", help="replace the page and those files if they exist")
+    _add_view(parser)
+
+
 def _parser(command: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="gridflock",
@@ -114,6 +149,9 @@ def _parser(command: str | None) -> argparse.ArgumentParser:
     snapshot.add_argument("--copy", type=int, default=0, metavar="N", help="which copy of the network, from 0")
     snapshot.add_argument("--force", action="store_true", help="replace the file if it exists")
 
+    _add_sweep(add("sweep", "run a grid of values times seeds, and compare the cases"))
+    _add_compare(add("compare", "compare runs or sweeps on one page"))
+
     study = add("study", "rerun a published experiment, and judge its claims")
     study.add_argument("name", metavar="NAME", help="a name from `gridflock list`")
     study.add_argument("--seed", type=_whole, default=1, metavar="N", help="decides every random draw (1)")
@@ -125,7 +163,7 @@ def _parser(command: str | None) -> argparse.ArgumentParser:
 
     _add_prequalify(add("prequalify", "put a fleet through a product's tests, and find the most that it can sell"))
 
-    add("report", "write a run's report.html again").add_argument("folder", metavar="DIR")
+    add("report", "write a run's or a sweep's report.html again").add_argument("folder", metavar="DIR")
 
     node = add("node", "serve as one machine of a Ray cluster, until stopped; RAY_AUTH_TOKEN holds its token")
     role = node.add_mutually_exclusive_group(required=True)

@@ -218,8 +218,57 @@ def _prequalify(arguments: Namespace) -> None:
 
 def _report(arguments: Namespace) -> None:
     from gridflock.experiments.results import load
+    from gridflock.experiments.sweep import write_report
+    from gridflock.experiments.sweep_folder import MANIFEST, Sweep
 
-    print(load(arguments.folder).write_report())
+    folder = Path(arguments.folder)
+    print(write_report(Sweep.open(folder)) if (folder / MANIFEST).is_file() else load(folder).write_report())
+
+
+def _view(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("measures", "front", "series", "baseline")}
+
+
+def _sweep(arguments: Namespace) -> None:
+    from gridflock.experiments.comparison import Comparison
+    from gridflock.experiments.report.comparison_page import in_lines
+    from gridflock.experiments.sweep import sweep
+    from gridflock.experiments.sweep_folder import MANIFEST, TABLE
+    from gridflock.experiments.sweep_plan import parse_vary
+
+    vary, out = {}, Path(arguments.out)
+    for key, values in map(parse_vary, arguments.vary):
+        if key in vary:
+            raise InputError([Problem(key, "is varied twice; list all its values in one --vary")])
+        vary[key] = values
+    names = ("seeds", "workers", "address", "force", "max_runs")
+    options = {name: value for name in names if (value := getattr(arguments, name)) is not None} | _view(arguments)
+    try:
+        done = sweep(arguments.scenario, out=out, vary=vary, overrides=_overrides(arguments), progress=True, **options)
+    except (RunError, KeyboardInterrupt) as error:
+        if (out / MANIFEST).is_file():
+            error.add_note(
+                "to finish what is missing, run the same command again" + ", without --force" * arguments.force
+            )
+        raise
+    if any(done.cases.values()):
+        print(*in_lines(Comparison(done.cases, done.view)), sep="\n")
+    print(f"table: {out / TABLE}", f"report: {out / files.REPORT}", sep="\n")
+    if failed := len(done.failures):
+        first = done.failures.iloc[0]
+        raise RunError(
+            f"{failed} of {len(done.table)} runs failed, and running the sweep again tries only those. "
+            f"The first is {first.case}, seed {first.seed}:\n{first.error}"
+        )
+
+
+def _compare(arguments: Namespace) -> None:
+    from gridflock.experiments.comparison import compare
+    from gridflock.experiments.report.comparison_page import exports_folder, in_lines
+
+    out = Path(arguments.out)
+    comparison = compare(arguments.folders, out=out, force=arguments.force, **_view(arguments))
+    print(*in_lines(comparison), f"report: {out}", f"tables and figures: {exports_folder(out)}", sep="\n")
 
 
 def _node(arguments: Namespace) -> None:
@@ -239,6 +288,8 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "list": _list,
     "inspect": _inspect,
     "snapshot": _snapshot,
+    "sweep": _sweep,
+    "compare": _compare,
     "study": _study,
     "prequalify": _prequalify,
     "report": _report,

@@ -1,0 +1,100 @@
+"""Sweeps on Ray: the speed-up of several workers over one, and whether memory stays flat over many runs.
+
+    python benchmarks/sweeps.py [speed|memory] [--cases N] [--duration TIME] [--workers N]
+
+speed times the whole command, with its imports, Ray's start and the report, and also the stretch from the first run's
+start to the last one's end. memory reads the driver's and the workers' memory after each run.
+"""
+
+import argparse
+import logging
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import pandas as pd
+import psutil
+
+import gridflock
+
+LEAST_SPEED_UP_EACH, MOST_GROWTH = 0.9, 1.05
+
+
+def losses(cases: int) -> list[float]:
+    return [number / 10_000 for number in range(1, cases + 1)]
+
+
+def speed(folder: Path, cases: int, duration: str, workers: int) -> bool:
+    settings = {"time.start": "2024-01-17T04:00:00Z", "time.duration": duration, "events.0.at": "1min"}
+    gridflock.run("vpp-day", overrides=settings | {"time.duration": "2min", "links.loss": 0.01}, workers=0)  # compiles
+    words = [sys.executable, "-m", "gridflock", "sweep", "vpp-day", "--quiet"]
+    words += [f"--set={key}={value}" for key, value in settings.items()]
+    words.append("--vary=links.loss=" + ",".join(map(str, losses(cases))))
+    whole_s, runs_s, digests = [], [], []
+    for count in (1, workers):
+        out, began_s = folder / f"on-{count}", time.perf_counter()
+        subprocess.run([*words, f"--workers={count}", f"--out={out}"], check=True, stdout=subprocess.DEVNULL)
+        whole_s.append(time.perf_counter() - began_s)
+        starts, ends = ([p.stat().st_mtime for p in out.glob(f"runs/*/{n}")] for n in ("scenario.toml", "summary.json"))
+        runs_s.append(max(ends) - min(starts))
+        digests.append(list(pd.read_parquet(out / "sweep.parquet").digest))
+        print(f"{cases} cases on {count} worker(s): {whole_s[-1]:.1f} s, of which the runs {runs_s[-1]:.1f} s")
+    speed_up, same = whole_s[0] / whole_s[1], digests[0] == digests[1]
+    print(f"speed-up {speed_up:.2f}, and {runs_s[0] / runs_s[1]:.2f} for the runs alone", end="; ")
+    print(f"target {LEAST_SPEED_UP_EACH * workers:.1f}; {'the same' if same else 'OTHER'} digests")
+    return same and speed_up >= LEAST_SPEED_UP_EACH * workers
+
+
+class Gauge(logging.Handler):
+    """Takes a reading whenever the sweep says that a run has ended."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.readings_mb: list[tuple[float, float]] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.getMessage().startswith("["):
+            driver, others = psutil.Process(), 0
+            for process in driver.children(recursive=True):
+                with suppress(psutil.Error):
+                    others += process.memory_info().rss
+            self.readings_mb.append((driver.memory_info().rss / 1e6, others / 1e6))
+
+
+def memory(folder: Path, cases: int, duration: str, workers: int) -> bool:
+    log, gauge = logging.getLogger("gridflock"), Gauge()
+    log.addHandler(gauge)
+    log.setLevel(logging.INFO)
+    settings = {"time.duration": duration, "events.0.at": "1min", "network": None}
+    vary = {"links.loss": losses(cases)}
+    done = gridflock.sweep(
+        "vpp-day", out=folder / "many", vary=vary, overrides=settings, workers=workers, progress=True
+    )
+    flat, tenth = done.failures.empty, max(cases // 10, 1)
+    for name, readings in zip(("the driver", "Ray and the workers"), zip(*gauge.readings_mb, strict=True), strict=True):
+        early, late = statistics.median(readings[tenth : 2 * tenth]), statistics.median(readings[-tenth:])
+        print(f"{name}: {early:,.0f} MB in the second tenth of {cases} cases, {late:,.0f} MB in the last")
+        flat &= late <= MOST_GROWTH * early
+    print(f"memory is {'flat' if flat else 'NOT flat'}, within {MOST_GROWTH - 1:.0%}")
+    return flat
+
+
+if __name__ == "__main__":
+    parts = {"speed": (speed, 16, "6h"), "memory": (memory, 200, "5min")}
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("part", nargs="?", choices=list(parts), help="left out, both")
+    parser.add_argument("--cases", type=int, help="16 for speed, 200 for memory")
+    parser.add_argument("--duration", help="of each run: 6h for speed, 5min for memory")
+    parser.add_argument("--workers", type=int, default=2)
+    given = parser.parse_args()
+    with tempfile.TemporaryDirectory(prefix="gridflock-sweeps-") as scratch:
+        met = [
+            measure(Path(scratch), given.cases or cases, given.duration or duration, given.workers)
+            for name, (measure, cases, duration) in parts.items()
+            if given.part in (None, name)
+        ]
+    sys.exit(0 if all(met) else 1)
