@@ -11,6 +11,7 @@ import logging
 import pickle
 import sys
 import tempfile
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
@@ -29,9 +30,10 @@ from gridflock.experiments.scenario import Scenario
 from gridflock.experiments.setting import Setting, prepare
 from gridflock.experiments.simulation import Simulation
 
-_LOOK_S = 0.5
+_LOOK_S, _COLLECTION_GAP_S = 0.5, 2.0
 _MOST_PRINTED = 100_000  # characters from one run
 _log = logging.getLogger("gridflock")
+_collection_due_s = 0.0
 
 
 class Job(NamedTuple):
@@ -82,6 +84,14 @@ def _explained(error: BaseException) -> str:
     return str(blame(error, "the run failed")) if isinstance(error, Exception) else f"the run called exit({error})"
 
 
+def _collect_garbage() -> None:
+    """Agents refer to each other, and their arrays bring no collection nearer. One takes as long as a tiny run."""
+    global _collection_due_s
+    if time.monotonic() >= _collection_due_s:
+        gc.collect()
+        _collection_due_s = time.monotonic() + _COLLECTION_GAP_S
+
+
 def _attempt(make: Callable[[], Scenario | Setting], folder: Path) -> str | None:
     try:
         with _hushed():
@@ -90,7 +100,7 @@ def _attempt(make: Callable[[], Scenario | Setting], folder: Path) -> str | None
     except (Exception, SystemExit) as error:
         return _explained(error)
     finally:
-        gc.collect()  # agents refer to each other, and their arrays do not count towards a collection
+        _collect_garbage()
     return None
 
 
@@ -141,6 +151,11 @@ def on_ray(jobs: Iterable[Job], ray: ModuleType, slots: Sequence[Node | None]) -
     remote = ray.remote(num_cpus=0, max_retries=0)(_task)
     waiting, free = deque(jobs), deque(slots)
     running: dict[Any, tuple[Job, Node | None]] = {}
+
+    def send_elsewhere(job: Job, node: Any) -> None:
+        _log.warning("node %s has died; %s goes to another", node.address, job.name)
+        waiting.appendleft(job)
+
     try:
         while waiting or running:
             while waiting and free:
@@ -155,14 +170,19 @@ def on_ray(jobs: Iterable[Job], ray: ModuleType, slots: Sequence[Node | None]) -
                 running[task.remote(*arguments, None if node else job.folder)] = job, free.popleft()
             if waiting and not running:
                 raise RunError("every node that the sweep began with has died")
-            for done in ray.wait(list(running), timeout=_LOOK_S)[0] if running else ():
+            ended = ray.wait(list(running), timeout=_LOOK_S)[0] if running else []
+            if not ended and any(slots):  # a task that was on its way to a node when that died never ends
+                dead = {node["NodeID"] for node in ray.nodes() if not node["Alive"]}
+                for lost in [task for task, (_, node) in running.items() if node and node.id in dead]:
+                    ray.cancel(lost, force=True)
+                    send_elsewhere(*running.pop(lost))
+            for done in ended:
                 job, node = running.pop(done)
                 try:
                     failure, printed, written = ray.get(done)
                 except ray.exceptions.RayError as error:
                     if node and node not in live_nodes(ray):
-                        _log.warning("node %s has died; %s goes to another", node.address, job.name)
-                        waiting.appendleft(job)
+                        send_elsewhere(job, node)
                         continue
                     failure, printed, written = _fate(ray, error), "", {}
                 sys.stderr.write(printed)

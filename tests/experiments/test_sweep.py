@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 import gridflock
-from gridflock.engine.cluster import Node
-from gridflock.engine.private_ray import private_ray
-from gridflock.experiments.sweep_tasks import Job, on_ray
+from gridflock.engine.actors import pack
+from gridflock.experiments.setting import prepare
+from gridflock.experiments.sweep_folder import finished
+from gridflock.experiments.sweep_tasks import _store, _task
 
 from ..failures.support import GRIDFLOCK, Command, wait_until
 
@@ -140,26 +141,30 @@ def test_what_is_wrong_in_every_case_is_refused_before_anything_is_written(case,
     assert not case.with_name("out").exists()
 
 
-def test_on_ray_a_dead_worker_fails_its_run_alone_and_files_come_back_from_a_node(case, tmp_path):
-    expected = gridflock.run(case, workers=0)
-    with private_ray() as ray:
-        table = sweep(case, vary={MOOD: ["dies", "fine", "raises"]}, workers=1).table
-        assert (list(table.status), table.digest[1]) == (["failed", "done", "failed"], expected.digest)
-        assert "process died" in table.error[0]
-        assert "out of sorts" in table.error[2]
+def test_a_task_on_another_node_needs_no_file_and_sends_its_own_back(case, tmp_path):
+    expected, setting = gridflock.run(case, workers=0), prepare(case)
+    packed = pack(setting)
+    for name in ("case.toml", "moody.py", "prices.csv"):
+        case.with_name(name).unlink()
+    error, _, written = _task(setting.scenario.plugins, packed, None)
+    assert error is None
+    _store(tmp_path / "far", written)
+    assert finished(tmp_path / "far").digest == expected.digest
+    pd.testing.assert_frame_equal(gridflock.load(tmp_path / "far").timeseries, expected.timeseries)
 
-        job = Job("far", tmp_path / "far", lambda: gridflock.Scenario.load(case))
-        assert list(on_ray([job], ray, [Node(ray.nodes()[0]["NodeID"], "127.0.0.1", 1, 0)])) == [(job, None)]
-        pd.testing.assert_frame_equal(gridflock.load(job.folder).timeseries, expected.timeseries)
 
-
-def test_ctrl_c_leaves_no_process_and_keeps_what_is_finished(case):
-    words = ["sweep", case, "--vary", f"{MOOD}=fine,hangs", "--workers", 1, "--out", case.with_name("out")]
+def test_on_ray_a_dead_worker_fails_its_run_alone_and_ctrl_c_leaves_no_process(case):
+    out = case.with_name("out")
+    words = ["sweep", case, "--vary", f"{MOOD}=dies,fine,raises,hangs", "--workers", 1, "--out", out]
     with Command([*GRIDFLOCK, *words]) as running:
-        wait_until(lambda: case.with_name("hanging").exists() or running.process.poll() is not None, "the second run")
+        wait_until(lambda: case.with_name("hanging").exists() or running.process.poll() is not None, "the last run")
         assert len(running.family()) > 3
         running.process.send_signal(signal.SIGINT)
         assert running.finish() == 1
         assert not running.family()
     assert running.err.endswith("interrupted\nto finish what is missing, run the same command again\n")
-    assert list(gridflock.compare(case.with_name("out")).cases) == ["mood=fine"]
+    table = gridflock.Sweep.open(out).table
+    assert list(table.status) == ["failed", "done", "failed", "missing"]
+    assert table.digest[1] == gridflock.run(case, workers=0).digest
+    assert "process died" in table.error[0]
+    assert "out of sorts" in table.error[2]

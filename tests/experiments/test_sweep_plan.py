@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import tomli_w
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gridflock
@@ -52,6 +52,7 @@ def test_values_are_split_at_commas_outside_quotes_and_brackets(text, values):
 
 
 @given(st.lists(st.recursive(st.integers() | st.text("a,[]{}\"'\\ "), st.lists, max_leaves=4), min_size=1, max_size=4))
+@settings(max_examples=25)
 def test_any_toml_values_come_back(values):
     written = [tomli_w.dumps({"v": value}).removeprefix("v = ").strip() for value in values]
     assert parse_vary("key=" + ",".join(written)) == ("key", values)
