@@ -84,11 +84,11 @@ def memory(folder: Path, cases: int, duration: str, workers: int) -> bool:
 
 
 if __name__ == "__main__":
-    parts = {"speed": (speed, 16, "6h"), "memory": (memory, 200, "5min")}
+    parts = {"speed": (speed, 16, "24h"), "memory": (memory, 200, "5min")}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("part", nargs="?", choices=list(parts), help="left out, both")
     parser.add_argument("--cases", type=int, help="16 for speed, 200 for memory")
-    parser.add_argument("--duration", help="of each run: 6h for speed, 5min for memory")
+    parser.add_argument("--duration", help="of each run: 24h for speed, 5min for memory")
     parser.add_argument("--workers", type=int, default=2)
     given = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="gridflock-sweeps-") as scratch:
