@@ -4,6 +4,7 @@ area's AC power flow.
 
 import math
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from gridflock.agents.protocol import (
     Command,
     Draw,
     FromMeters,
+    Heartbeat,
     LostInfeed,
     Mains,
     Plan,
@@ -25,14 +27,20 @@ from gridflock.engine.agent import Agent
 from gridflock.engine.arrays import BoolArray
 from gridflock.engine.clock import Moment
 from gridflock.engine.host import Host
-from gridflock.engine.messages import Message
+from gridflock.engine.links import Window
+from gridflock.engine.messages import Message, Service
 from gridflock.grid.areas import Area
 from gridflock.grid.powerflow import PowerFlow
 from gridflock.markets.calendar import Calendar
 
+M = TypeVar("M", bound=Message)
+
 
 class GridAgent(Agent):
-    """Without an area, as in a run with no network, it only relays. It serves every VPP."""
+    """Without an area, as in a run with no network, it only relays. It serves every VPP.
+
+    During its `outages` it takes and passes on nothing in real time.
+    """
 
     rebuilt = ("area", "merges", "_channels", "_power_flow")
 
@@ -46,9 +54,11 @@ class GridAgent(Agent):
         fleets: tuple[Fleet, ...],
         calendar: Calendar,
         relays: RelayPlan | None,
+        outages: tuple[Window, ...],
     ) -> None:
         super().__init__(model, address)
-        self.area, self.copy = area, copy
+        self.area, self.copy, self._outages = area, copy, outages
+        self._newest_ms: dict[str, int] = {}  # by fleet: when the latest report that a control took was measured
         self.merges = {fleet.name: fleet.strategy.merge for fleet in fleets}
         self._channels = {fleet.name: f"vpp of {fleet.aggregator}" for fleet in fleets}
         self._controls = {
@@ -62,13 +72,22 @@ class GridAgent(Agent):
         self._protection = relays and Protection(relays, calendar.clock.step_ms, stream)
         self._dead: BoolArray | None = None  # the nodes on open feeders, if there are any
 
+    def _passing(self, now: Moment, messages: Sequence[M]) -> Sequence[M]:
+        if any(outage.holds(now.elapsed_ms) for outage in self._outages):
+            return [message for message in messages if message.service is not Service.REAL_TIME]
+        return messages
+
     def down(self, now: Moment, mail: Sequence[Message]) -> None:
-        for message in mail:
+        for message in self._passing(now, mail) if self._outages else mail:
             self.send("meters", message)
             if self._meters and isinstance(message, Command) and message.fleet in self._meters:
-                self._controls[message.fleet].overhear(now, message.content)
+                self._overhear(now, message)
             if self._protection and isinstance(message, Mains):
                 self._protect(now, self._protection, message.deviation_hz)
+
+    def _overhear(self, now: Moment, command: Command) -> None:
+        if not isinstance(command, Heartbeat):
+            self._controls[command.fleet].overhear(now, command.content)
 
     def _protect(self, now: Moment, protection: Protection, deviation_hz: float) -> None:
         switched, said = protection.step(now, deviation_hz)
@@ -82,7 +101,7 @@ class GridAgent(Agent):
 
     def up(self, now: Moment, mail: Sequence[Message]) -> None:
         draws, loads, reports = [], [], []
-        for message in mail:
+        for message in self._passing(now, mail) if self._outages else mail:
             if isinstance(message, Draw):
                 draws.append(message)
             elif isinstance(message, FromMeters):
@@ -96,7 +115,7 @@ class GridAgent(Agent):
             self._protection.adapt(merged, draw.milliwatts if draws else ())
         if self._controls:
             merged = self._process(now, merged, sum(draw.milliwatts) / 1e6 if draws else None)
-        for message in merged:
+        for message in self._passing(now, merged) if self._outages else merged:
             self.send(self._channels[message.fleet], message)
         if loads:
             self._solve(now, loads)
@@ -109,6 +128,9 @@ class GridAgent(Agent):
                 self._meters[message.fleet] = message.meters
                 self._controls[message.fleet].learn(message.content.description)
             if isinstance(message, Report) and message.fleet in self._meters:
+                if message.about <= self._newest_ms.get(message.fleet, message.about - 1):
+                    continue
+                self._newest_ms[message.fleet] = message.about
                 coverage = message.meters / self._meters[message.fleet]
                 feedback[message.fleet] = Feedback(message.content, coverage, message.about)
             else:

@@ -1,27 +1,32 @@
 """Smart meters: they measure their households, and run the local half of each fleet's strategy."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
 from gridflock.agents import protocol as say
+from gridflock.agents.access import Access, Parcel, Way
 from gridflock.agents.billing import Bills
 from gridflock.agents.device import Device
 from gridflock.agents.household import Block, HouseholdBlock
 from gridflock.agents.meter_errors import Delay, MeterErrors
 from gridflock.agents.metering import add_mean_load, add_per_bus, total_milliwatts
+from gridflock.agents.needs import sends_reports
 from gridflock.agents.panel import Panel
 from gridflock.agents.protocol import BusLoad, Command, Draw, Mains, Report
+from gridflock.agents.strategies.thermostat import Thermostat
 from gridflock.agents.strategy import Fleet, LocalControl, Strategy
 from gridflock.agents.supply import Outage
 from gridflock.agents.surroundings import Surroundings
+from gridflock.agents.terminal import Terminal, left_alone
 from gridflock.engine.agent import Agent
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.engine.clock import HOUR_MS, MINUTE_MS, Moment
 from gridflock.engine.host import Host
 from gridflock.engine.links import Link
-from gridflock.engine.messages import HEADER_BYTES, Message, Service, bytes_each
+from gridflock.engine.messages import HEADER_BYTES, Message, Service, bytes_each, size_bytes
 from gridflock.markets.calendar import Calendar
 from gridflock.markets.tariffs import Board, Tariff
 
@@ -56,6 +61,7 @@ class _Circuit:
         "reports",
         "sampled",
         "step_ms",
+        "terminal",
         "traffic",
     )
 
@@ -76,7 +82,8 @@ class _Circuit:
         self.local = fleet.strategy.Local(fleet.strategy_parameters, device, calendar)
         self.local.panel = panel
         self.adds_up = fleet.strategy.merge is Strategy.merge
-        self.reports = type(self.local).reports_at is not LocalControl.reports_at
+        self.reports = sends_reports(fleet.strategy)
+        self.terminal: Terminal | None = None  # if the way to its meters is more than a plain link
         self.step_ms = device.cohort.step_ms
         self.everyone = np.ones(len(device.cohort), dtype=bool)
         self.everyone.flags.writeable = False
@@ -98,6 +105,8 @@ class MeterBlock(Agent):
     The link to the grid agent stands for one link per household, so each household's losses are drawn here.
     """
 
+    rebuilt = ("link",)
+
     def __init__(
         self,
         model: Host,
@@ -108,6 +117,7 @@ class MeterBlock(Agent):
         surroundings: Surroundings,
         calendar: Calendar,
         link: Link,
+        way: Way | None,
         power_flow_ms: int | None,
         sample: Sample,
         tariff: Tariff | None,
@@ -120,6 +130,7 @@ class MeterBlock(Agent):
         self._sample_ms = sample.every_ms
         self._dark = False  # whether any of its households is on an open feeder
         self._delay = Delay(ticks) if (ticks := errors.delay_steps(calendar.clock.step_ms)) else None
+        self._access = way and Access(way, block, model.stream.of("links"), calendar.clock.step_ms)
         self.circuits: dict[str, _Circuit] = {}
         devices = self.households.devices
         self._boards = {fleet.aggregator: Board(calendar) for fleet in fleets if fleet.name in devices}
@@ -135,9 +146,15 @@ class MeterBlock(Agent):
                 board, stream = self._boards[fleet.aggregator], model.stream.of("meters")
                 outage = Outage(devices[fleet.name], fleet.lost_load_eur_kwh)
                 panel = Panel(fleet.name, devices, board, tariff, bills, errors, stream, outage, block.population)
-                self.circuits[fleet.name] = _Circuit(
+                self.circuits[fleet.name] = circuit = _Circuit(
                     position, fleet, devices[fleet.name], panel, bills, calendar, block, sample
                 )
+                if self._access and fleet.strategy is not Thermostat:
+                    circuit.terminal, circuit.reports = (
+                        Terminal(fleet, circuit.local, self._access, circuit.traffic),
+                        False,
+                    )
+        self._wired = [circuit for circuit in self.circuits.values() if circuit.terminal]
 
     def down(self, now: Moment, mail: Sequence[Message]) -> None:
         mains = None
@@ -146,14 +163,22 @@ class MeterBlock(Agent):
                 mains = message
             elif isinstance(message, Command):
                 if circuit := self.circuits.get(message.fleet):
-                    heard = self._carry(now, circuit, type(message), HEADER_BYTES + bytes_each(message.content))
-                    circuit.local.receive(now, message.content, heard)
+                    self._command(now, circuit, message)
             elif isinstance(message, say.Request):
                 self._answer(now, message)
             elif isinstance(message, say.Blackout):
                 self._cut_off(now, message.dead)
         if mains is not None:
             self._step(now, mains)
+
+    def _command(self, now: Moment, circuit: _Circuit, command: Command) -> None:
+        if circuit.terminal and command.service is Service.REAL_TIME:
+            circuit.terminal.post(now, command, self.model.records)
+            return
+        heard = self._carry(now, circuit, type(command), HEADER_BYTES + (each := bytes_each(command.content)))
+        if self._access:
+            self._count_beyond(circuit, type(command), each, command.content)
+        circuit.local.receive(now, command.content, heard)
 
     def _cut_off(self, now: Moment, dead: BoolArray) -> None:
         own = dead[self.block.first_bus :][: len(self.block.bus_starts) - 1]
@@ -165,8 +190,9 @@ class MeterBlock(Agent):
     def _answer(self, now: Moment, request: say.Request) -> None:
         circuits = [self.circuits[fleet] for fleet in request.fleets if fleet in self.circuits]
         if circuits:
-            meters = max(len(circuit.everyone) for circuit in circuits)
-            self._count(type(request), meters, request.size_bytes, meters)
+            largest = max(circuits, key=lambda circuit: len(circuit.everyone))
+            self._count(type(request), len(largest.everyone), request.size_bytes, len(largest.everyone))
+            self._count_beyond(largest, type(request), request.size_bytes - HEADER_BYTES)
         for circuit in circuits:
             if isinstance(request, say.PlanRequest):
                 self._boards[circuit.aggregator].enter(request.first, request.price_eur_mwh)
@@ -184,6 +210,10 @@ class MeterBlock(Agent):
         flow_due = self.power_flow_ms is not None and now.begins(self.power_flow_ms)
         bus_load = np.zeros((2, buses), dtype=np.int64) if flow_due else None
         usual = not (flow_due or self._dark)
+        for circuit in self._wired:
+            assert circuit.terminal is not None
+            circuit.terminal.begin(now)
+            usual &= circuit.terminal.released is None
         for circuit in self.circuits.values():
             if circuit.step_ms == step_ms and usual:  # by far the most common
                 circuit.local.control(now, seen)
@@ -202,6 +232,10 @@ class MeterBlock(Agent):
                 meters = len(heard) if heard is circuit.everyone else int(np.count_nonzero(heard))
                 if meters and (content := circuit.local.report(now, heard)) is not None:
                     self.send("up", Report(circuit.name, now.time_ms + now.step_ms, meters, content, circuit.adds_up))
+        for circuit in self._wired:
+            assert circuit.terminal is not None
+            for report in circuit.terminal.reports(now, circuit.adds_up, self.model.records):
+                self.send("up", report)
         self.send("up", Draw(tuple(milliwatts)))
         if bus_load is not None:
             self.send("up", BusLoad(self.block.first_bus, *bus_load))
@@ -222,7 +256,7 @@ class MeterBlock(Agent):
             for name, count in zip(("message_count", "byte_count"), circuit.traffic, strict=True):
                 if count:
                     circuit.panel.add(name, count)
-            circuit.traffic = [0, 0]
+            circuit.traffic[:] = 0, 0
             self._tell(circuit, say.Reading, period, circuit.microjoules, 8)
             owed_eur = {item: -eur for item, eur in circuit.panel.rewards_eur.items()}
             circuit.microjoules, circuit.panel.rewards_eur = 0, {}
@@ -237,14 +271,16 @@ class MeterBlock(Agent):
         device, control, outage = circuit.device, circuit.local.control, circuit.panel.outage
         steps = self.calendar.clock.steps(now, circuit.step_ms) if now.elapsed_ms % circuit.step_ms == 0 else ()
         total, on_buses = 0, None if bus_load is None else np.zeros(bus_load.shape[1], np.int64)
+        released = circuit.terminal.released if circuit.terminal else None
         for step in steps:
             control(step, seen)
-            if outage.live is None:
-                device.step(step, mains)
-                total += device.milliwatts()
-            else:
-                outage.step(step, mains)
-                total += device.milliwatts() - total_milliwatts(device.power_w[outage.dead])
+            with nullcontext() if released is None else left_alone(device, released):
+                if outage.live is None:
+                    device.step(step, mains)
+                    total += device.milliwatts()
+                else:
+                    outage.step(step, mains)
+                    total += device.milliwatts() - total_milliwatts(device.power_w[outage.dead])
             if circuit.bills and circuit.step_ms < now.step_ms:
                 circuit.bills.register(device.cohort.ids, circuit.metered_w(), step.step_s)
             if on_buses is not None:
@@ -305,6 +341,7 @@ class MeterBlock(Agent):
         """Send something that is sure to arrive from every meter of a fleet, and takes `size` bytes from each."""
         meters = len(circuit.everyone)
         self._count(kind, meters, HEADER_BYTES + size, meters)
+        self._count_beyond(circuit, kind, size, content)
         self.send("up", kind(circuit.name, about, meters, content))
 
     def _carry(self, now: Moment, circuit: _Circuit, kind: type[Message], size: int) -> BoolArray:
@@ -319,6 +356,12 @@ class MeterBlock(Agent):
         circuit.traffic[0] += len(heard)
         circuit.traffic[1] += len(heard) * size
         return heard
+
+    def _count_beyond(self, circuit: _Circuit, kind: type[Message], each: int, content: object = None) -> None:
+        """Count an assured message on any further levels. Without its content, it is the same for every meter."""
+        if self._access:
+            parcel = Parcel(kind.__name__, False, each, each if content is None else size_bytes(content))
+            self._access.count_beyond(circuit.device.cohort.ids, parcel, self.model.records)
 
     def _count(self, kind: type[Message], sent: int, size: int, arrived: int) -> None:
         late = arrived if self.link.latency_ticks and kind.service is Service.REAL_TIME else 0

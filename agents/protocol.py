@@ -78,6 +78,7 @@ class LostInfeed(Physical):
 class Regulation(Message):
     """The TSO's secondary signal, from -1 to 1."""
 
+    periodic: ClassVar[bool] = True
     signal: float
 
 
@@ -191,6 +192,13 @@ class Instruction(Command):
 
 
 @dataclass(frozen=True)
+class Heartbeat(Command):
+    """Keeps a fleet's meters from timing out while its strategy has nothing to say."""
+
+    content: None = None
+
+
+@dataclass(frozen=True)
 class FromMeters(Message):
     """What many meters say about one fleet. Messages of one kind, fleet and `about` merge on the way up."""
 
@@ -224,6 +232,8 @@ class FromMeters(Message):
 @dataclass(frozen=True)
 class Report(FromMeters):
     """From a strategy's local halves to its central half, in real time. `about` is when it was measured."""
+
+    periodic: ClassVar[bool] = True
 
 
 class Sheddable(NamedTuple):

@@ -12,12 +12,14 @@ import numpy as np
 
 from gridflock.agents import protocol as say
 from gridflock.agents.desk import Desk, Outlook
+from gridflock.agents.needs import sends_commands
 from gridflock.agents.strategy import Capacity, CentralControl, Feedback, Fleet
 from gridflock.agents.surroundings import Surroundings
 from gridflock.engine.agent import Agent
 from gridflock.engine.clock import Moment
 from gridflock.engine.errors import RunError
 from gridflock.engine.host import Host
+from gridflock.engine.links import Window
 from gridflock.engine.messages import Message
 from gridflock.engine.parameters import Duration, Parameters, parameter, to_ms
 from gridflock.markets.calendar import Calendar
@@ -28,6 +30,7 @@ from gridflock.markets.tariffs import Tariff
 STATES = ("normal", "emergency", "restoration")
 NORMAL, EMERGENCY, RESTORATION = range(3)
 TRACE = ("vpp_state",)
+_BEATS = 4  # in a time-out, so that a meter may miss some
 
 
 class VppSettings(Parameters):
@@ -47,10 +50,17 @@ class _Unit:
         self.commands = type(self.central).command is not CentralControl.command
         self.feedback: Feedback | None = None
         self.instructed_kw: float | None = None
+        self.steers = sends_commands(fleet.strategy)
+        self.spoke_ms = 0  # from the start, when it last sent a command or a heartbeat
+        self.newest_ms: int | None = None  # when the latest report was measured
 
 
 class Vpp(Agent):
-    """Runs the central half of every strategy. `trades_intraday` tells it that a gap at that gate will be closed."""
+    """Runs the central half of every strategy. `trades_intraday` tells it that a gap at that gate will be closed.
+
+    During its `outages` it takes and sends nothing in real time, and goes on with planning and billing. Unless it is
+    `wired`, it has no real-time link to the meters.
+    """
 
     def __init__(
         self,
@@ -67,6 +77,9 @@ class Vpp(Agent):
         tariff: Tariff | None,
         surroundings: Surroundings,
         trades_intraday: bool,
+        outages: tuple[Window, ...],
+        wired: bool,
+        timeout_ms: int | None,
     ) -> None:
         super().__init__(model, address)
         self.aggregator, self.settings, self.calendar = aggregator, settings, calendar
@@ -90,7 +103,9 @@ class Vpp(Agent):
         self._commanding = [unit for unit in self._units.values() if unit.commands]
         self._state = NORMAL
         self._alert_until_ms = 0
-        self._signal = 0.0
+        self._signal, self._signal_ms = 0.0, 0
+        self._outages, self._wired, self._timeout_ms = outages, wired, timeout_ms
+        self._online = True
         self._period = -1
         self._asked: dict[int, say.DayAhead] = {}  # by day: the request that the meters are answering
         self._gates: set[int] = set()  # the periods whose balancing gate they are answering
@@ -98,15 +113,20 @@ class Vpp(Agent):
 
     def down(self, now: Moment, mail: Sequence[Message]) -> None:
         mains = None
+        if self._outages:
+            self._online = not any(outage.holds(now.elapsed_ms) for outage in self._outages)
         for message in mail:
             if isinstance(message, say.Mains):
                 mains = message
             elif isinstance(message, say.Regulation):
-                self._signal = message.signal
+                if self._online:
+                    self._signal, self._signal_ms = message.signal, now.elapsed_ms
             else:
                 self._hear(message)
         if mains is None:
             return
+        if self._timeout_ms and now.elapsed_ms - self._signal_ms >= self._timeout_ms:
+            self._signal = 0.0
         self._outlook.now_ms = now.time_ms
         period = self.calendar.period_at(now.time_ms)
         if period != self._period:
@@ -121,8 +141,14 @@ class Vpp(Agent):
             unit.feedback = None
             if desk.mail or desk.figures or desk.warnings:
                 self._clear(now, desk)
+            if not (self._online and self._wired):
+                continue
             if content is not None:
+                unit.spoke_ms = now.elapsed_ms
                 self.send("grid", say.Command(desk.fleet, content))
+            elif self._timeout_ms and unit.steers and _BEATS * (now.elapsed_ms - unit.spoke_ms) >= self._timeout_ms:
+                unit.spoke_ms = now.elapsed_ms
+                self.send("grid", say.Heartbeat(desk.fleet))
         self._update_state(now, mains, restoring)
 
     def _hear(self, message: Message) -> None:
@@ -182,7 +208,9 @@ class Vpp(Agent):
         for message in say.merge([m for m in mail if isinstance(m, say.FromMeters)], self._merges):
             if isinstance(message, say.Report):
                 unit = self._units[message.fleet]
-                unit.feedback = Feedback(message.content, message.meters / unit.fleet.size, message.about)
+                if self._online and (unit.newest_ms is None or message.about > unit.newest_ms):  # else it is stale
+                    unit.newest_ms = message.about
+                    unit.feedback = Feedback(message.content, message.meters / unit.fleet.size, message.about)
             else:
                 assured.append(message)
         if not assured:

@@ -11,6 +11,7 @@ import mesa
 from gridflock.engine.agent import Agent
 from gridflock.engine.clock import Clock, Moment, to_datetime
 from gridflock.engine.errors import InputError, RunError, blame
+from gridflock.engine.lines import Line
 from gridflock.engine.links import Link, Wiring
 from gridflock.engine.messages import Message, Service
 from gridflock.engine.records import Records
@@ -55,6 +56,7 @@ class _Route(NamedTuple):
     ports: list[tuple[_Port, int]]  # recipients here, each with the key of its loss draws
     hosts: list[int]  # other hosts with recipients
     only: tuple[str, int] | None  # the recipient and its key, if there is just one
+    lines: list[Line]  # one for each port, if the link is not plain
 
 
 def release(model: mesa.Model) -> None:
@@ -109,6 +111,7 @@ class Host(mesa.Model):
                     self._stages[stage].append(self._ports[address, downward])
         self._channels = {(channel.sender, channel.name): n for n, channel in enumerate(wiring.channels)}
         self._routes = []
+        self._lines: dict[str, list[Line]] = {address: [] for address in self.by_address}  # by recipient
         for channel in wiring.channels:
             losses = self.stream.of("loss").of(channel.sender)
             ports = [
@@ -118,7 +121,13 @@ class Host(mesa.Model):
             ]
             hosts = sorted({placement[to] for to in channel.recipients} - {blueprint.number})
             only = [(to, losses.of(to).key) for to in channel.recipients if len(channel.recipients) == 1]
-            self._routes.append(_Route(channel.link, ports, hosts, only[0] if only else None))
+            link, lines = channel.link, []
+            if link and not link.bundled and not link.plain:  # all is drawn at the recipient, which keeps the queue
+                only = []
+                for port, _ in ports:
+                    lines.append(Line(link, self.stream, channel.sender, port.agent.address, self.clock.step_ms))
+                    self._lines[port.agent.address].append(lines[-1])
+            self._routes.append(_Route(link, ports, hosts, only[0] if only else None, lines))
 
     def run(self, tick: int, first: int, end: int, letters: Iterable[Letter]) -> dict[int, list[Letter]]:
         """Take letters from other hosts, run the stages from `first` up to `end`, and return letters by host."""
@@ -151,7 +160,7 @@ class Host(mesa.Model):
     def _summed(self, letters: list[Letter]) -> list[Letter]:
         groups: dict[Hashable, list[Letter]] = {}
         for letter in letters:
-            link, _, _, only = self._routes[letter[1]]
+            link, _, _, only, _ = self._routes[letter[1]]
             key = only and letter[3].sum_key
             groups.setdefault((only[0], link, key) if only and key else letter[2], []).append(letter)
         return [
@@ -162,7 +171,7 @@ class Host(mesa.Model):
     def send(self, sender: str, channel: str, message: Message) -> None:
         """Post a message; `Agent.send` is the way to call this."""
         number = self._channels[sender, channel]
-        link, ports, hosts, only = self._routes[number]
+        link, ports, hosts, only, _ = self._routes[number]
         self._serial += 1
         letter = (self.tick, number, self._serial, message)
         if message.service is _PHYSICAL:  # most of all mail, and no link touches it
@@ -188,7 +197,16 @@ class Host(mesa.Model):
 
     def _deliver(self, letter: Letter) -> None:
         sent, number, _, message = letter
-        link, ports, _, only = self._routes[number]
+        link, ports, _, only, lines = self._routes[number]
+        if lines and message.service is Service.REAL_TIME:
+            for (port, _), line in zip(ports, lines, strict=True):
+                if (due := line.carry(message, sent, self.records)) is None:
+                    continue
+                if due > self.tick:
+                    self._delayed.setdefault(due, []).append((port, letter))
+                else:
+                    port.box.append(letter)
+            return
         if not only and ports and _carries(link, message):
             ports = self._cross(link, message, sent, ports)
         if link and link.latency_ticks and message.service is Service.REAL_TIME:
@@ -212,14 +230,14 @@ class Host(mesa.Model):
         waiting += [(due, port, letter) for due, entries in self._delayed.items() for port, letter in entries]
         mail = [(due, port.downward, letter) for due, port, letter in waiting if port.agent.address == address]
         try:
-            return dump_state((self.by_address[address], mail), self._modules)
+            return dump_state((self.by_address[address], tuple(self._lines[address]), mail), self._modules)
         except StateError as error:
             return error
 
     def restore(self, address: str, tick: int, state: bytes) -> StateError | None:
         """Put a newly built agent into the state that it had before this tick; or say why that fails."""
         try:
-            _, mail = load_state(state, (self.by_address[address],), self._modules)
+            *_, mail = load_state(state, (self.by_address[address], tuple(self._lines[address])), self._modules)
         except StateError as error:
             return error
         for due, downward, letter in mail:

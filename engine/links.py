@@ -2,9 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 
-@dataclass(frozen=True)
+class Window(NamedTuple):
+    """When an event holds, from the start of the run, and the share of links or households that it strikes."""
+
+    start_ms: int
+    end_ms: int
+    share: float = 1.0
+    number: int = 0  # tells apart the draws of different events
+
+    def holds(self, elapsed_ms: int) -> bool:
+        """Whether a time lies within it."""
+        return self.start_ms <= elapsed_ms < self.end_ms
+
+
+@dataclass(frozen=True, eq=False)
 class Link:
     """The quality of one level of communication, in simulated time."""
 
@@ -14,6 +28,20 @@ class Link:
     # True where one message stands for many real ones. The engine then only delays it, and the agent that holds the
     # many senders or receivers draws their losses and counts them.
     bundled: bool = False
+    latency_ms: int = 0  # before rounding; it counts where it is added to other delays
+    jitter_ms: int = 0
+    burst_loss: float = 0.0  # the chance that a link is dead throughout a slot of `burst_ms`
+    burst_ms: int = 60_000
+    kbit_s: float = 0.0  # 0 for no limit
+    queue_ms: int = 0  # the longest wait for a turn
+    shared_by: int = 1  # of bundled links, how many share one bandwidth
+    period_ms: int = 0  # it carries one periodic message of a topic in each
+    outages: tuple[Window, ...] = ()
+
+    @property
+    def plain(self) -> bool:
+        """Whether a fixed latency and independent losses are all there is to it."""
+        return not (self.jitter_ms or self.burst_loss or self.kbit_s or self.period_ms or self.outages)
 
 
 @dataclass(frozen=True)

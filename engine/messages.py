@@ -28,6 +28,7 @@ class Message:
     """Subclass as a frozen dataclass whose fields are numbers, text, arrays, or tuples of those."""
 
     service: ClassVar[Service] = Service.REAL_TIME
+    periodic: ClassVar[bool] = False  # True if the next replaces it, so that a link with a period may leave some out
 
     def __post_init__(self) -> None:
         fields = self.__dict__

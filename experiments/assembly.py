@@ -19,6 +19,7 @@ from gridflock.engine.host import Builder
 from gridflock.engine.links import Channel, Link, Wiring
 from gridflock.engine.parameters import to_ms
 from gridflock.experiments.commerce import supplier_of
+from gridflock.experiments.communication import timeout_ms, way_of, windows
 from gridflock.experiments.setting import Setting
 from gridflock.grid.areas import Area
 
@@ -90,7 +91,7 @@ def _centre(setting: Setting) -> Iterator[tuple[str, int, Builder]]:
     tso = partial(
         Tso,
         settings=tables.frequency,
-        events=tables.events,
+        events=[event for event in tables.events if event.mw is not None],
         sharing=tables.sharing,
         fleets=fleets,
         prices=setting.prices,
@@ -120,6 +121,9 @@ def _centre(setting: Setting) -> Iterator[tuple[str, int, Builder]]:
             tariff=tables.tariff,
             surroundings=setting.surroundings,
             trades_intraday=settings.intraday,
+            outages=windows(tables, "vpp-down", aggregator=name),
+            wired=tables.architecture.kind != "local",
+            timeout_ms=timeout_ms(tables),
             **technical,
         )
         yield vpp, 2, coordinator
@@ -135,6 +139,7 @@ def assemble(setting: Setting) -> Assembly:
         surroundings=setting.surroundings,
         calendar=setting.calendar,
         link=links["meter"],
+        way=way_of(tables, links),
         power_flow_ms=to_ms(tables.network.power_flow_every) if tables.network else None,
         sample=Sample(np.array(tables.output.sample, dtype=np.int64), row_ms(setting)),
         tariff=tables.tariff,
@@ -144,11 +149,16 @@ def assemble(setting: Setting) -> Assembly:
     centre = list(_centre(setting))
     builders = {address: builder for address, _, builder in centre}
     tiers = {address: tier for address, tier, _ in centre}
+    # Where meters are wired straight to the VPP, the blocks count and draw the whole way, and the grid agents only add
+    # up what the VPP would.
+    direct = tables.architecture.kind == "direct"
+    backhaul = None if direct else links["vpp"]
     channels, blocks = [], {}
     for number, (area, copy, bus_starts) in enumerate(_substations(setting)):
         agent = f"grid agent {number:06}"
         relays = setting.relay_plans[number] if setting.relay_plans else None
-        builders[agent], tiers[agent] = partial(relay, area=area, copy=copy, relays=relays), 3
+        outages = () if direct else windows(tables, "grid-agent-down", grid_agent=number)
+        builders[agent], tiers[agent] = partial(relay, area=area, copy=copy, relays=relays, outages=outages), 3
         sizes = blocks[agent] = dict[str, int]()
         for part, block in enumerate(_blocks(bus_starts, tables.households.count, tables.households.block_size)):
             address = f"meters {number:06}.{part:05}"
@@ -156,7 +166,7 @@ def assemble(setting: Setting) -> Assembly:
             channels.append(Channel(address, "up", (agent,), links["meter"]))
         channels += [
             Channel(agent, "meters", tuple(sizes), links["meter"]),
-            *(Channel(agent, f"vpp of {name}", (vpp,), links["vpp"]) for name, (_, vpp) in addresses.items()),
+            *(Channel(agent, f"vpp of {name}", (vpp,), backhaul) for name, (_, vpp) in addresses.items()),
             Channel(agent, "system", (TSO,)),
         ]
     inside = Link("aggregator")  # the aggregator owns the VPP, so the link between them is ideal
@@ -167,6 +177,6 @@ def assemble(setting: Setting) -> Assembly:
             Channel(aggregator, "tso", (TSO,), links["tso"]),
             Channel(aggregator, "vpp", (vpp,), inside),
             Channel(vpp, "aggregator", (aggregator,), inside),
-            Channel(vpp, "grid", tuple(blocks), links["vpp"]),
+            Channel(vpp, "grid", tuple(blocks), backhaul),
         ]
     return Assembly(Wiring(tiers, tuple(channels)), builders, tuple(address for address, *_ in centre), blocks)

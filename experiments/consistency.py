@@ -10,10 +10,9 @@ from gridflock.agents.strategies.thermostat import Thermostat
 from gridflock.agents.strategy import Fleet
 from gridflock.engine.clock import HOUR_MS, MINUTE_MS, Clock
 from gridflock.engine.errors import suggest
-from gridflock.engine.links import Link
 from gridflock.engine.parameters import Parameters, epoch_ms, format_duration, to_ms
 from gridflock.experiments.commerce import product_of, supplier_of
-from gridflock.experiments.tables import LEVELS, FleetTable, Tables
+from gridflock.experiments.tables import FleetTable, Tables
 from gridflock.experiments.validation import Findings, shown, validate
 from gridflock.markets.products import FCR, FCR_D, FCR_N
 from gridflock.markets.rules import MarketRules
@@ -96,22 +95,6 @@ def check_signal(tables: Tables, fleets: tuple[Fleet, ...], findings: Findings) 
     names = [fleet.name for fleet in fleets if fleet.size]
     if signal.fleet is not None and signal.fleet not in names and findings.sound("fleets"):
         findings.add("signal.fleet", f"no fleet {shown(signal.fleet)} has devices; {suggest(signal.fleet, names)}")
-
-
-def links_of(tables: Tables, findings: Findings) -> dict[str, Link]:
-    """Each level's link, with its latency in whole steps."""
-    links, step = {}, tables.time.step
-    for level in LEVELS:
-        own = getattr(tables.links, level)
-        latency = tables.links.latency if own.latency is None else own.latency
-        ticks = (2 * latency + step) // (2 * step)
-        if ticks * step != latency:
-            findings.notices.append(
-                f"the {level} links' latency of {format_duration(latency)} is rounded to "
-                f"{format_duration(ticks * step)}, as steps last {format_duration(step)}"
-            )
-        links[level] = Link(level, ticks, tables.links.loss if own.loss is None else own.loss, bundled=level == "meter")
-    return links
 
 
 def fleets_of(tables: Tables, findings: Findings) -> tuple[Fleet, ...]:

@@ -12,6 +12,7 @@ from gridflock.engine.parameters import parse_duration
 from gridflock.experiments.consistency import BASE_LOAD
 from gridflock.experiments.results import Results
 from gridflock.experiments.tracking import pjm_score
+from gridflock.experiments.traffic import link_rates_bit_s
 from gridflock.markets.products import LOAD_SHEDDING
 from gridflock.markets.settlement import Payment, balances, energy_received_mwh
 
@@ -119,6 +120,9 @@ def aggregator_names(results: Results) -> list[str]:
 def _traffic(results: Results) -> Figures:
     for name, column in (("messages", "messages"), ("message_bytes", "bytes"), ("messages_lost", "lost")):
         yield name, int(results.messages[column].sum())
+    if households := results.summary["households"]:
+        yield "messages_per_household", results.messages.messages[results.messages.level == "meter"].sum() / households
+        yield "busiest_link_bit_s", max(link_rates_bit_s(results).values())
 
 
 def fleet_names(results: Results) -> list[str]:

@@ -13,10 +13,12 @@ from gridflock.engine.errors import InputError, Problem
 from gridflock.engine.links import Link
 from gridflock.engine.parameters import format_duration
 from gridflock.experiments.commerce import check_commerce, with_clearings
-from gridflock.experiments.consistency import check_sample, check_signal, check_time, fleets_of, links_of
+from gridflock.experiments.communication import check_events, links_of
+from gridflock.experiments.consistency import check_sample, check_signal, check_time, fleets_of
 from gridflock.experiments.plugins import Plugin, imported_plugins, load_plugin
 from gridflock.experiments.scenario_files import anchor_paths, override, plain, read_tables
 from gridflock.experiments.tables import FORMAT, Tables
+from gridflock.experiments.topology import check_wiring
 from gridflock.experiments.validation import Findings, validate
 
 Source = Union[str, os.PathLike[str], Mapping[str, Any], "Scenario"]
@@ -102,6 +104,8 @@ def examine(source: Source, overrides: Mapping[str, Any], findings: Findings) ->
     fleets, links = fleets_of(tables, findings), links_of(tables, findings)
     check_commerce(tables, fleets, findings)
     check_signal(tables, fleets, findings)
+    check_events(tables, fleets, findings)
+    check_wiring(tables.architecture, fleets, findings)
     for plugin in imported_plugins(cls for fleet in fleets for cls in (fleet.device, fleet.strategy)):
         plugins.setdefault(plugin.module, plugin)
     return Scenario(name, tables, fleets, links, tuple(plugins.values()), tuple(findings.notices), data)

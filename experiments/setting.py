@@ -17,6 +17,7 @@ from gridflock.engine.parameters import to_ms
 from gridflock.engine.series import Series
 from gridflock.engine.streams import Stream
 from gridflock.experiments import synthetic
+from gridflock.experiments.communication import check_grid_agents
 from gridflock.experiments.consistency import clock_of
 from gridflock.experiments.profiles import profile_series
 from gridflock.experiments.relay_plan import plan_relays
@@ -94,7 +95,7 @@ def _remark_on_inputs(tables: Tables, period_ms: int, loaded: Mapping[str, "Load
         unused = [key for key in prices if key != "day_ahead_price"]
         findings.notices += [f"inputs.{key} has no effect without a [markets] table" for key in unused]
     replayed = "frequency" in loaded or (tables.signal is not None and tables.signal.kind == "frequency")
-    if tables.events and (replayed or tables.frequency.model == "none"):
+    if any(event.mw for event in tables.events) and (replayed or tables.frequency.model == "none"):
         findings.notices.append("events do not move the frequency, which is replayed or not modelled")
 
 
@@ -134,6 +135,8 @@ def prepare(source: Source, overrides: Mapping[str, Any] | None = None) -> Setti
         else:
             if (path := Path(tables.network.source)).is_absolute():
                 files["network"] = str(path), hashlib.sha256(path.read_bytes()).hexdigest()
+    if findings.sound("network", "events"):
+        check_grid_agents(tables, len(areas) * tables.network.copies if tables.network else 1, findings)
     if tables.regulation and tables.inputs.regulation:
         findings.add("regulation", "a test profile and inputs.regulation both give the signal; leave one out")
     if not findings.sound("time"):

@@ -8,8 +8,9 @@ from gridflock.agents.aggregator import AggregatorSettings
 from gridflock.agents.meter_errors import MeterErrors
 from gridflock.agents.surroundings import Forecasts
 from gridflock.agents.vpp import VppSettings
-from gridflock.engine.parameters import Duration, Instant, Parameters, Period, Zone, parameter
+from gridflock.engine.parameters import Instant, Parameters, Period, Zone, parameter
 from gridflock.experiments.inputs.spec import Inputs
+from gridflock.experiments.link_tables import Architecture, Links
 from gridflock.experiments.profiles import Profile
 from gridflock.experiments.signals import Signal
 from gridflock.grid.frequency import Event, FrequencySettings
@@ -20,7 +21,6 @@ from gridflock.markets.sharing import SharingTerms
 from gridflock.markets.tariffs import Tariff
 
 FORMAT = 1
-LEVELS = ("meter", "vpp", "tso")
 
 
 class Time(Parameters):
@@ -92,23 +92,6 @@ class FleetTable(Parameters):
     )
 
 
-class LinkLevel(Parameters):
-    """One level of links, where it differs from `[links]`."""
-
-    latency: Duration | None = parameter(None, "Delay one way")
-    loss: float | None = parameter(None, "Share of messages that are lost", low=0, high=1)
-
-
-class Links(Parameters):
-    """Real-time communication. Plans, bids and meter readings always arrive."""
-
-    latency: Duration = parameter("0s", "Delay one way on each level, rounded to whole steps")
-    loss: float = parameter(0.0, "Share of messages that are lost on each level", low=0, high=1)
-    meter: LinkLevel = parameter({}, "Between each meter and its grid agent")
-    vpp: LinkLevel = parameter({}, "Between each grid agent and the VPP")
-    tso: LinkLevel = parameter({}, "Between the aggregator and the TSO")
-
-
 class Output(Parameters):
     """What is written."""
 
@@ -145,5 +128,6 @@ class Tables(Parameters):
     sharing: SharingTerms | None = parameter(None, "")
     vpp: VppSettings = parameter({}, "")
     inputs: Inputs = parameter({}, "")
+    architecture: Architecture = parameter({}, "")
     links: Links = parameter({}, "")
     output: Output = parameter({}, "")

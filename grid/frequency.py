@@ -65,19 +65,36 @@ class FrequencySettings(Parameters):
 
 
 class Event(Parameters):
-    """A disturbance of the power balance."""
+    """A disturbance of the power balance, or of communication."""
 
     at: Duration = parameter(..., "When it happens, from the start of the run")
-    kind: Literal["generation-loss", "load-loss"] = parameter(..., "What is lost")
-    area: int = parameter(1, "Where; the households are in area 1", low=1, high=2)
-    mw: float = parameter(..., "How much", unit="MW", low=0, high=240_000)
-    lasts: Period | None = parameter(None, "How long until its owner begins to make up for it; left out, for good")
+    kind: Literal[
+        "generation-loss", "load-loss", "link-outage", "grid-agent-down", "vpp-down", "meters-offline", "opt-out"
+    ] = parameter(..., "What happens")
+    area: int = parameter(1, "Where power is lost; the households are in area 1", low=1, high=2)
+    mw: float | None = parameter(
+        None, "How much is lost; a loss of generation or load needs it", unit="MW", low=0, high=240_000
+    )
+    lasts: Period | None = parameter(
+        None, "How long until it ends, or a loss's owner begins to make up for it; left out, for good"
+    )
+    share: float | None = parameter(
+        None,
+        "Of the links that are out, meters that are offline or households that opt out; left out, all",
+        low=0,
+        high=1,
+    )
+    level: Literal["meter", "secondary", "feeder", "vpp", "tso"] | None = parameter(
+        None, "The level of links that is out; left out, all"
+    )
+    grid_agent: int | None = parameter(None, "The grid agent that is down, numbered from 0; left out, all", low=0)
+    aggregator: str | None = parameter(None, "Whose VPP is down; left out, everyone's")
     recovery: Period = parameter("30min", "How long making up for it takes, along a straight ramp")
 
     def deficit_mw(self, elapsed_s: float) -> float:
         """The power that the area lacks at this time because of the event."""
         since_s = elapsed_s - self.at.total_seconds()
-        if since_s < 0:
+        if since_s < 0 or self.mw is None:
             return 0.0
         recovered = (
             0.0 if self.lasts is None else (since_s - self.lasts.total_seconds()) / self.recovery.total_seconds()

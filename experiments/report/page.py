@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from typing import Any
 
+from gridflock.agents.needs import disclosed
 from gridflock.experiments.metrics import fleet_names
 from gridflock.experiments.report import charts, money, story
 from gridflock.experiments.report.drawing import styled
 from gridflock.experiments.report.templates import fill, number
+from gridflock.experiments.report.wiring_chart import wiring_chart
 from gridflock.experiments.results import Results
 from gridflock.experiments.study import shown
+from gridflock.experiments.traffic import link_rates_bit_s
 
 # A fleet's metrics that the table of all fleets shows, or that say little by themselves.
 _COMMON = ("energy_kwh", "reserve_kw", "reserve_error_percent", "switchings_per_device_day", "breach_percent", "signal")
@@ -76,5 +79,8 @@ def render(results: Results) -> str:
             network_charts=_network_charts(results),
             money=money.money(results),
             bills=money.bills(results),
+            wiring_chart=wiring_chart(results),
+            rates=link_rates_bit_s(results),
+            disclosed={name: disclosed(table["strategy"]) for name, table in results.scenario["fleets"].items()},
             traffic=results.messages.groupby("level")[["messages", "bytes", "lost", "late"]].sum().to_dict("index"),
         )

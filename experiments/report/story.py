@@ -21,6 +21,13 @@ _STATES = {
     "emergency": "The VPP declares an emergency, as frequency has left its band.",
     "restoration": "The VPP enters restoration, as its balancing bid is called on.",
 }
+_FAULTS = {
+    "link-outage": "{} of the links are out",
+    "grid-agent-down": "Grid agents are down",
+    "vpp-down": "The VPP is down",
+    "meters-offline": "{} of the meters are offline",
+    "opt-out": "{} of the households opt out",
+}
 
 
 class Entry(NamedTuple):
@@ -72,7 +79,8 @@ def introduction(results: Results) -> str:
 def events(results: Results) -> list[tuple[datetime, dict[str, Any]]]:
     """The disturbances within the run, largest first."""
     time = results.scenario["time"]
-    inside = [e for e in results.scenario["events"] if parse_duration(e["at"]) < parse_duration(time["duration"])]
+    losses = [event for event in results.scenario["events"] if "mw" in event]
+    inside = [e for e in losses if parse_duration(e["at"]) < parse_duration(time["duration"])]
     return [(time["start"] + parse_duration(e["at"]), e) for e in sorted(inside, key=lambda e: -e["mw"])]
 
 
@@ -114,9 +122,19 @@ def _aftermath(results: Results, at: datetime, sign: int) -> Iterator[Entry]:
             yield Entry(series.time[k], f"Fleet “{name}” {change} over {window}, when asked for {asked}.")
 
 
+def _faults(results: Results) -> Iterator[Entry]:
+    for event in results.scenario["events"]:
+        if event["kind"] in _FAULTS:
+            named = ", ".join(f"{key} {event[key]}" for key in ("level", "grid_agent", "aggregator") if key in event)
+            text = _FAULTS[event["kind"]].format(f"{100 * event.get('share', 1):g} %")
+            text += f" ({named.replace('grid_agent', 'number', 1)})" * bool(named)
+            text += f" for {_in_words(event['lasts'])}." if "lasts" in event else "."
+            yield Entry(results.scenario["time"]["start"] + parse_duration(event["at"]), text)
+
+
 def timeline(results: Results) -> tuple[list[Entry], int]:
     """What happened, in order, from the largest disturbance on if there is too much; and how much is left out."""
-    entries, disturbances = [], events(results)
+    entries, disturbances = list(_faults(results)), events(results)
     for at, event in disturbances:
         what = event["kind"].removesuffix("-loss")
         entries.append(Entry(at, f"Area {event['area']} loses {event['mw']:,.0f} MW of {what}."))

@@ -1,0 +1,40 @@
+"""What a strategy needs of the wiring, and what it has a household disclose."""
+
+from gridflock.agents.strategy import CentralControl, LocalControl, Strategy
+
+# What one meter sends, with the strategy's default parameters, beyond the readings and forecasts that all send.
+_DISCLOSED = {
+    "bin-mpc": "mode, lockout, rating and bin of temperature in each control step",
+    "capacity-keeping": "mode, lockout, rating and bin of temperature in each control step",
+    "demand-bidding": "its own bids in each period, and when they are used up",
+    "distributed-mpc": "its range of power in each control step, and its planned power to its group",
+    "load-shedding": "the appliance's power, and whether it has tripped",
+    "price-optimal": "its flexibility and the cost of that, in each period",
+    "priority-list": "mode, rating and state of charge in each control step",
+    "random-blocking": "its rating once a day, and the device's power now and then",
+    "setpoint-broadcast": "the device's parameters and its claim to a bonus once a day; nothing in real time",
+    "setpoint-droop": "the size of its store once a day; nothing in real time",
+    "shared-flexibility": "its range of power in each period",
+    "soc-threshold": "the device's model, and its temperature and power now and then",
+    "stacked-mpc": "the device's model, mode and temperature in each control step",
+    "stochastic-droop": "the device's parameters once a day; nothing in real time",
+    "thermostat": "nothing",
+    "trigger-frequency": "its availability in each period, and when that ends",
+    "willingness-to-switch": "mode, rating, stored energy and a bid in each control step",
+}
+
+
+def sends_commands(strategy: type[Strategy]) -> bool:
+    """Whether it steers in real time. A `command` that is declared to return None only sends terms."""
+    command = strategy.Central.command
+    return command is not CentralControl.command and command.__annotations__.get("return", "") not in (None, "None")
+
+
+def sends_reports(strategy: type[Strategy]) -> bool:
+    """Whether its meters report in real time."""
+    return strategy.Local.reports_at is not LocalControl.reports_at
+
+
+def disclosed(name: str) -> str:
+    """What leaves a home under a built-in strategy, beyond meter readings and forecasts."""
+    return _DISCLOSED.get(name, "whatever its report, offer and describe return")
