@@ -61,8 +61,10 @@ class _Level:
         if self.households == 1:
             return ids, slice(None), np.full(len(ids), HEADER_BYTES + parcel.each_bytes)
         heads = ids - (ids - self.first) % self.households
-        links, which, members = np.unique(heads, return_inverse=True, return_counts=True)
-        return links, which, HEADER_BYTES + np.minimum(members * parcel.each_bytes, parcel.merged_bytes)
+        edges = np.flatnonzero(np.diff(heads, prepend=-1, append=-2))
+        members = np.diff(edges)
+        which = np.repeat(np.arange(len(members)), members)
+        return heads[edges[:-1]], which, HEADER_BYTES + np.minimum(members * parcel.each_bytes, parcel.merged_bytes)
 
     def once_a_medium(self, links: IntArray) -> BoolArray:
         """The first of these links on each medium."""
@@ -96,10 +98,14 @@ class _Level:
     ) -> tuple[BoolArray, FloatArray]:
         """Each medium sends its messages in a random order. Returns those that find room, and when each is out."""
         media, free_ms = (links - self.first) // self._medium, self._free_ms[int(upward)]
-        order = np.argsort(media + turns, kind="stable")  # `media` rises already, and stays as it is
+        order = np.argsort(media + turns)  # `media` rises already, and stays as it is
         sending_ms = 8 * sizes[order] / self._kbit_s
         before_ms = np.cumsum(sending_ms) - sending_ms
-        wait_ms = before_ms - before_ms[np.searchsorted(media, media)] + np.maximum(free_ms[media] - now.elapsed_ms, 0)
+        wait_ms = (
+            before_ms
+            - np.maximum.accumulate(before_ms * self.once_a_medium(links))
+            + np.maximum(free_ms[media] - now.elapsed_ms, 0)
+        )
         queued, out_ms = np.empty(len(links), dtype=bool), np.empty(len(links))
         queued[order], out_ms[order] = wait_ms <= self.link.queue_ms, wait_ms + sending_ms
         np.maximum.at(free_ms, media[queued], now.elapsed_ms + out_ms[queued])
@@ -144,7 +150,7 @@ class Access:
                 if level.slots.get(fleet) == (slot := now.elapsed_ms // link.period_ms):
                     return members[:0], members[:0], own
                 level.slots[fleet] = slot
-            links, which, sizes = level.messages(ids[members], parcel)
+            links, which, sizes = level.messages(ids if len(members) == len(ids) else ids[members], parcel)
             if self.way.broadcast and parcel.each_bytes == parcel.merged_bytes:
                 sizes *= level.once_a_medium(links)
             draws = stream.of(f"loss of {parcel.kind}")
@@ -152,6 +158,8 @@ class Access:
             lost, late = np.count_nonzero(~through), np.count_nonzero(through & (2 * more_ms >= self._step_ms))
             records.count(link.level, parcel.kind, len(links), int(sizes.sum()), int(lost), int(late))
             own = len(links) if lowest else own
-            members, delay_ms = members[through[which]], (delay_ms + more_ms[which])[through[which]]
+            delay_ms += more_ms[which]
+            if lost:
+                members, delay_ms = members[reached := through[which]], delay_ms[reached]
         ticks = (delay_ms / self._step_ms + 0.5).astype(np.int64) - self._levels[0].link.latency_ticks
         return members, ticks, own

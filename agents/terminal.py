@@ -73,7 +73,7 @@ class Terminal:
         self._note_opt_outs(now)
         parcel = Parcel(type(command).__name__, False, bytes_each(command.content), size_bytes(command.content))
         members, ticks = self._carry(now, parcel, records)
-        for delay in np.unique(ticks).tolist():
+        for delay in np.flatnonzero(np.bincount(ticks)).tolist():
             self._inbox.setdefault(now.index + delay, []).append((now.index, command, members[ticks == delay]))
 
     def _note_opt_outs(self, now: Moment) -> None:
