@@ -173,10 +173,10 @@ def _draw(study: Study, table: pd.DataFrame, errors: pd.DataFrame) -> None:
     lines.set_xscale("symlog", linthresh=10, linscale=0.3)
     lines.set_xticks(errors.index[:-1], [f"{s:g}" for s in errors.index[:-1]])
     lines.set(xlabel="latency of the meters' links, s one way", ylabel="tracking error, % of the reserve")
+    lines.set_yscale("log")
+    lines.yaxis.set_major_formatter("{x:g}")
+    lines.yaxis.set_minor_formatter("")
     for axes in (bars, lines):
-        axes.set_yscale("log")
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter("")
         drawing.legend(axes)
     study.chart(figure, "Tracking error by control and links, and against latency. The dotted line has every link cut.")
 
