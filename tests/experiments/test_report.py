@@ -42,7 +42,7 @@ def test_the_report_tells_the_story_offline(browser, morning, width):
         "Network",
         "Bids and money",
     ]
-    assert page.locator("img").count() == 10
+    assert page.locator("img").count() == 13
     text = page.inner_text("body")
     assert "Area 1 loses 600 MW of generation" in text
     assert f"bottoms out at {morning.metrics['frequency_1_min_hz']:.3f} Hz" in text

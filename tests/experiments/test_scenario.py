@@ -120,7 +120,7 @@ def test_a_stray_byte_does_not_turn_the_other_letters_into_nonsense(tmp_path):
 def test_a_scenario_with_its_defaults_filled_in_is_the_same_scenario(name):
     scenario = gridflock.Scenario.load(name)
     filled = tomllib.loads(scenario.to_toml())
-    assert filled["fleets"]["fridges"]["fridge"]["rating_w"] == [70, 90]
+    assert filled["fleets"]["tanks"]["water-heater"]["band_k"] == [5, 15]
     assert gridflock.Scenario.load(filled).to_toml() == scenario.to_toml()
 
 

@@ -73,6 +73,7 @@ def test_the_command_resumes_from_the_newest_checkpoint(cut_off, undisturbed, ca
             "time.start": "2024-01-18T09:00:00Z",
             "time.step": "15min",
             "time.duration": "3h",
+            "markets.day_ahead.gate": "2h",
             "output.every": None,
             "output.checkpoint_every": "90min",
         },
