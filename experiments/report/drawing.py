@@ -12,6 +12,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import GraphicsContextBase, RendererBase
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
@@ -123,8 +124,20 @@ def short(name: str, most: int = 24) -> str:
     return name if len(name) <= most else f"{name[: most - 1]}…"
 
 
+@contextmanager
+def _own_line_ends() -> Iterator[None]:
+    """Importing pandapower gives every renderer round line ends, so a chart would depend on what ran before it."""
+    renderer: Any = RendererBase
+    found, renderer.new_gc = vars(renderer)["new_gc"], lambda _: GraphicsContextBase()
+    try:
+        yield
+    finally:
+        renderer.new_gc = found
+
+
 def chart(figure: Figure, caption: str) -> Chart:
     """The figure as an SVG image that needs no file."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None}, dpi=150)
+    with _own_line_ends():
+        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None}, dpi=150)
     return Chart(f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}", caption)

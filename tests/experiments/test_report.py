@@ -1,8 +1,10 @@
 import shutil
 
 import pytest
+from matplotlib.backend_bases import GraphicsContextBase, RendererBase
 
 import gridflock
+from gridflock.experiments.report import drawing
 from gridflock.experiments.report.story import timeline
 
 FLAGS = ["gpu", "quic", "background-networking", "component-update", "sync"]
@@ -89,3 +91,19 @@ def test_a_fleets_name_stays_text(browser, tmp_path):
 def test_the_smallest_runs_have_a_report_too(browser, tmp_path, tables):
     page = open_offline(browser, gridflock.run(tables, out=tmp_path, workers=0))
     assert "nan" not in page.inner_text("body").lower().split()
+
+
+def test_a_chart_is_the_same_after_pandapower_has_patched_matplotlib(monkeypatch):
+    def drawn(ends):
+        def new_gc(_):
+            context = GraphicsContextBase()
+            context.set_capstyle(ends)
+            return context
+
+        monkeypatch.setattr(RendererBase, "new_gc", new_gc)
+        with drawing.styled():
+            chart = drawing.chart(drawing.panels([1.0])[0], "")
+        assert RendererBase.new_gc is new_gc
+        return chart
+
+    assert drawn("butt") == drawn("round")
