@@ -30,6 +30,7 @@ TABLES = (
     "messages",
     "log",
 )
+SWEEP = "sweep.json"  # marks the folder of a sweep
 _UNFINISHED = ".unfinished"
 # In the order of their removal, so that a half-cleared folder never passes for a run.
 _FILES = (SCENARIO, SUMMARY, NETWORK, REPORT, *(f"{table}.parquet" for table in TABLES))
@@ -99,6 +100,8 @@ def refuse_unless_free(folder: Path, force: bool) -> None:
     """Make sure that a new run would destroy nothing here that the user has not given up."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; name a folder for the results")
+    if (folder / SWEEP).is_file():  # `compare` and `report` would go on reading the sweep
+        raise InputError(f"{folder} holds a sweep, which only another sweep can replace; name another folder")
     if not force and folder.is_dir() and any(not entry.name.endswith(_UNFINISHED) for entry in folder.iterdir()):
         raise InputError(f"{folder} is not empty; name another folder, or replace the run in it with --force")
 

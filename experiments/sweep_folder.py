@@ -17,7 +17,7 @@ from gridflock.experiments.inputs.unpacking import file_sha256
 from gridflock.experiments.results import Results, load
 from gridflock.experiments.sweep_plan import FORMAT, LEFT_OUT, Plan, View, as_text, cell, dotted
 
-MANIFEST, TABLE, RUNS, ERROR = "sweep.json", "sweep.parquet", "runs", "error.txt"
+MANIFEST, TABLE, RUNS, ERROR = files.SWEEP, "sweep.parquet", "runs", "error.txt"
 _OR_ELSE = "name another folder, or replace the sweep in it with --force"
 
 

@@ -116,3 +116,11 @@ def test_the_page_stands_alone_escapes_names_and_exports(folders, command, tmp_p
 def test_what_cannot_be_shown_is_refused(folders, command, tmp_path, words, cause):
     status, _, said = command("compare", "--out", tmp_path / "page.html", *folders, *words)
     assert (status, cause in said, list(tmp_path.iterdir())) == (2, True, [])
+
+
+def test_a_run_cannot_hide_behind_a_sweep_in_the_same_folder(tmp_path):
+    gridflock.sweep(SMALL, out=tmp_path, workers=0, report=False)
+    before = sorted(tmp_path.rglob("*"))
+    with pytest.raises(gridflock.InputError, match="holds a sweep"):
+        gridflock.run(SMALL, out=tmp_path, workers=0, force=True)
+    assert sorted(tmp_path.rglob("*")) == before
