@@ -28,6 +28,7 @@ from gridflock.experiments.validation import Findings, shown, validate
 FORMAT = 1
 MAX_RUNS = 10_000
 LEFT_OUT = "(left out)"
+_VARIED_AND_SET = "is both varied and set, so what is set would have no effect; leave one out"
 _QUOTED = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'""")
 
 
@@ -229,7 +230,7 @@ def _check_grid(vary: Mapping[str, list[Any]], variants: Mapping[str, Any], fixe
         if twice := [text for text, count in Counter(map(as_text, values)).items() if count > 1]:
             findings.add(key, f"the value {twice[0]} is listed twice")
         if any(f"{other}.".startswith(f"{key}.") for other in fixed):
-            findings.add(key, "is both varied and set, so what is set would have no effect; leave one out")
+            findings.add(key, _VARIED_AND_SET)
     for name, overrides in variants.items():
         if not isinstance(name, str) or not name.strip() or not isinstance(overrides, Mapping):
             findings.add("variants", f"expected a name with a table of keys, found {shown(name)}: {shown(overrides)}")
@@ -266,6 +267,9 @@ def make_plan(
     variants = {name: _settings(keys) for name, keys in file.variants.items()} | dict(variants)
     if "seed" in axes and seeds is not None:
         raise InputError([Problem("seed", "is varied, and a number of seeds is given too; leave one out")])
+    fixed = [*_settings(file.set).keys() - vary.keys(), *overrides]
+    if "seed" in axes and "seed" in fixed:
+        raise InputError([Problem("seed", _VARIED_AND_SET)])
     given = plain(seeds) if hasattr(seeds, "dtype") else seeds
     wanted: Any = next(one for one in (given, axes.pop("seed", None), file.seeds, 1) if one is not None)
     if empty := [key for key, values in axes.items() if not _is_list(values) or not len(values)]:
@@ -276,6 +280,6 @@ def make_plan(
     _refuse_absurd(sizes | {"seeds": count}, max_runs)
 
     axes = {key: [plain(value) for value in values] for key, values in axes.items()}
-    _check_grid(axes, variants, [*_settings(file.set).keys() - vary.keys(), *overrides])
+    _check_grid(axes, variants, fixed)
     all_seeds = _seeds(wanted, tables.pop("seed", 1))
     return Plan(name, tables, folders, tuple(_cases(axes, variants)), all_seeds, file.report)

@@ -107,3 +107,8 @@ def test_an_absurd_grid_is_refused_with_its_size_before_it_is_built():
 def test_arrays_serve_as_values_and_seed_can_be_varied():
     plan = make_plan({}, {"links.loss": np.array([0, 0.5]), "seed": range(3, 5)}, {}, None, {})
     assert ([case.values for case in plan.cases], plan.seeds) == ([{"links.loss": 0}, {"links.loss": 0.5}], (3, 4))
+
+
+def test_a_seed_cannot_be_both_varied_and_set():
+    with pytest.raises(gridflock.InputError, match="seed: is both varied and set"):
+        make_plan({}, {"seed": [1, 2]}, {}, None, {"seed": 4})
