@@ -77,6 +77,12 @@ def links_of(tables: Tables, findings: Findings) -> dict[str, Link]:
                 f"the {level} links' latency of {format_duration(own['latency'])} is rounded to "
                 f"{format_duration(ticks * step)}, as steps last {format_duration(step)}"
             )
+    if (timeout := timeout_ms(tables)) and links["tso"].period_ms > timeout:
+        findings.notices.append(
+            f"the TSO's signal comes every {format_duration(tables.links.of('tso')['report_every'])}, so the VPP "
+            f"drops it after the time-out of {format_duration(timedelta(milliseconds=timeout))}; "
+            "raise links.timeout, or lower links.tso.report_every"
+        )
     return links
 
 
@@ -108,6 +114,8 @@ def check_events(tables: Tables, fleets: Sequence[Fleet], findings: Findings) ->
                 findings.add(f"{place}.{key}", f"belongs to {' or '.join(kinds)}, not to {event.kind}")
         if event.mw is None and event.kind in _KEYS["mw"]:
             findings.add(f"{place}.mw", "is required")
+        if event.area != 1 and event.kind not in _KEYS["mw"]:
+            findings.add(f"{place}.area", f"belongs to {' or '.join(_KEYS['mw'])}, not to {event.kind}")
         if event.level not in (None, *_levels(tables)):
             findings.add(f"{place}.level", f"there are no such links without architecture.households_per_{event.level}")
         if event.aggregator is not None and event.aggregator not in aggregators and findings.sound("fleets"):

@@ -70,7 +70,9 @@ def check_time(tables: Tables, findings: Findings) -> None:
     if (delay := tables.meters.delay_steps(max(step_ms, 1)) * time.step) != tables.meters.delay:
         findings.notices.append(f"meters.delay is rounded to {format_duration(delay)}, as steps last {step}")
     for number, event in enumerate(tables.events):
-        if event.at % time.step:
+        if event.mw is None and event.lasts is not None and event.lasts <= -event.at % time.step:
+            findings.notices.append(f"events.{number} has no effect, as it begins and ends within one step of {step}")
+        elif event.at % time.step:
             findings.notices.append(
                 f"events.{number} takes effect with the first step after {format_duration(event.at)}"
             )

@@ -189,3 +189,21 @@ def test_bursts_strike_single_households_for_a_long_time():
 def test_wiring_and_events_that_cannot_work_are_refused(tables, complaint):
     with pytest.raises(InputError, match=complaint):
         run(tables)
+
+
+@pytest.mark.parametrize(("lasts", "felt"), [("5s", False), ("6s", True)])
+def test_a_fault_that_no_step_meets_gets_a_notice(lasts, felt):
+    results = run(tanks(), {"at": "15s", "kind": "opt-out", "lasts": lasts}, **{"time.duration": "1min"})
+    assert (results.metrics.get("f.released_step_count", 0) > 0) == felt
+    assert any("events.1 has no effect" in notice for notice in results.summary["notices"]) != felt
+
+
+@pytest.mark.parametrize(("every", "dropped"), [("5min", False), ("15min", True)])
+def test_a_signal_that_is_rarer_than_the_time_out_gets_a_notice(every, dropped):
+    results = run(tanks(), {"at": "0s", "kind": "vpp-down"}, **{"time.duration": "1min", "links.report_every": every})
+    assert any("after the time-out of 5min" in notice for notice in results.summary["notices"]) == dropped
+
+
+def test_a_fault_of_communication_has_no_area():
+    with pytest.raises(InputError, match=r"events\.1\.area: belongs to generation-loss"):
+        run(tanks(), {"at": "0s", "kind": "grid-agent-down", "area": 2})
