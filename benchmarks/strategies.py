@@ -1,11 +1,12 @@
 """Each strategy's step on a million devices, against that of `thermostat` on the same devices.
 
-    python benchmarks/strategies.py [STRATEGY...] [--count N] [--steps N] [--rounds N]
+    python benchmarks/strategies.py [STRATEGY...] [--count N] [--steps N] [--rounds N] [--loss]
 
 A time is the processor time of the whole engine, in closed loop with random load and a regulation signal, over 15 min
 that hold the end of a delivery period. All run on one core and take turns; each keeps its best round. The targets are
-for that ordinary operation, and the exit status is 1 if one is missed. The last column adds the loss of 3,000 MW.
-Keep two rounds or more, as the first may compile kernels.
+for that ordinary operation, and the exit status is 1 if one is missed.
+With --loss, a last column adds a loss of 3,000 MW.
+Building a million water heaters takes most of the command's time.
 """
 
 import argparse
@@ -65,6 +66,7 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=1_000_000)
     parser.add_argument("--steps", type=int, default=900)
     parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--loss", action="store_true")
     given = parser.parse_args()
     if unknown := set(given.strategies) - set(names):
         parser.error(f"there is no case for {', '.join(sorted(unknown))}")
@@ -79,16 +81,18 @@ def main() -> int:
     runs = dict.fromkeys(
         run
         for strategy, device, _ in cases
-        for run in (("thermostat", device, False), (strategy, device, False), (strategy, device, True))
+        for run in (("thermostat", device, False), (strategy, device, False), (strategy, device, given.loss))
     )
+    for run in runs:  # so that no kernel is compiled while it is timed
+        step_ms(*run, 1000, 60)
     rounds = [{run: step_ms(*run, given.count, given.steps) for run in runs} for _ in range(given.rounds)]
     best_ms = {run: min(one[run] for one in rounds) for run in runs}
-    print(f"{'strategy':22} {'device':16} thermostat, ms  its own, ms  ratio  target  after a loss")
+    print(f"{'strategy':22} {'device':16} thermostat, ms  its own, ms  ratio  target" + "  after a loss" * given.loss)
     for case in cases:
         alone_ms, own_ms = (best_ms[name, case.device, False] for name in ("thermostat", case.strategy))
-        ratio, disturbed = own_ms / alone_ms, best_ms[case.strategy, case.device, True] / alone_ms
+        ratio, disturbed = own_ms / alone_ms, best_ms[case.strategy, case.device, given.loss] / alone_ms
         missed += [case] * (ratio > case.target)
-        figures = f"{alone_ms:14.3f} {own_ms:12.3f} {ratio:6.2f} {case.target:7g} {disturbed:13.2f}"
+        figures = f"{alone_ms:14.3f} {own_ms:12.3f} {ratio:6.2f} {case.target:7g}" + f" {disturbed:13.2f}" * given.loss
         print(f"{case.strategy:22} {case.device:16} {figures}{'  MISSED' * (case in missed)}")
     return 1 if missed else 0
 

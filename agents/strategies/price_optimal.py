@@ -17,8 +17,8 @@ from gridflock.agents.strategies.broadcasting import Repeater, depth_for
 from gridflock.agents.strategies.planning.planner import PlanningParameters
 from gridflock.agents.strategies.planning.rolling import PLANNERS, REACH_EUR_MWH, RollingControl, planning_problems
 from gridflock.agents.strategy import CentralControl, Feedback, Fleet, Strategy
-from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
-from gridflock.engine.clock import Moment
+from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
+from gridflock.engine.clock import HOUR_MS, Moment
 from gridflock.engine.parameters import parameter
 from gridflock.markets.calendar import Calendar
 from gridflock.markets.clearing import Bids
@@ -56,28 +56,51 @@ class _Offer(NamedTuple):
     bins: IntArray
 
 
+@kernel
+def _accrue(hours: float, bins: IntArray, planned_w: FloatArray, ordered_w: FloatArray, owed_eur: FloatArray) -> None:
+    for i in range(len(owed_eur)):
+        more_w = ordered_w[i] - planned_w[i]
+        owed_eur[i] += abs(more_w) * ((bins[1, i] if more_w > 0 else bins[0, i]) + 0.5) * (hours / 1e6)
+
+
+@kernel
+def _deliver(
+    direction: int,
+    depth: float,
+    change_w: FloatArray,
+    bins: IntArray,
+    heard: BoolArray,
+    planned_w: FloatArray,
+    ordered_w: FloatArray,
+) -> None:
+    for i in range(len(ordered_w)):
+        if heard[i]:
+            shift_w = change_w[direction, i] * min(max(depth - bins[direction, i], 0.0), 1.0)
+            ordered_w[i] = planned_w[i] + (shift_w if direction else -shift_w)
+
+
 class _Local(RollingControl):
     def __init__(self, parameters: PriceOptimalParameters, device: Any, calendar: Calendar) -> None:
         super().__init__(parameters, device, calendar)
         self._offers: dict[int, _Offer] = {}
-        self._paid_until_ms: int | None = None  # set once an order has come in the running period
+        self._owed_eur = np.zeros(len(self.planned_w))
+        self._ordered_ms: int | None = None  # when the running period's last order came
 
     def committed_w(self, period: int) -> FloatArray | None:
         return self._offers[period].free_w if period in self._offers else None
 
-    def _shifted_w(self) -> FloatArray:
-        """What each device has been told to draw less, and more."""
-        return np.maximum([self.planned_w - self.ordered_w, self.ordered_w - self.planned_w], 0)
-
-    def _pay(self, until_ms: int) -> None:
-        if self._paid_until_ms is not None:
-            mwh = self._shifted_w() * ((until_ms - self._paid_until_ms) / 3.6e12)
-            self.panel.reward("regulation", np.sum(mwh * (self._offers[self.period].bins + 0.5), axis=0))
+    def _count_until(self, time_ms: int) -> None:
+        if self._ordered_ms is not None:
+            hours, bins = (time_ms - self._ordered_ms) / HOUR_MS, self._offers[self.period].bins
+            _accrue(hours, bins, self.planned_w, self.ordered_w, self._owed_eur)
+        self._ordered_ms = time_ms
 
     def close(self, now: Moment, period: int) -> None:
-        self._pay(now.time_ms + now.step_ms)
+        if self._ordered_ms is not None:
+            self._count_until(now.time_ms + now.step_ms)
+            self.panel.reward("regulation", self._owed_eur)
+            self._owed_eur[:], self._ordered_ms = 0.0, None
         self._offers.pop(period, None)
-        self._paid_until_ms = None
 
     def offer(self, now: Moment, period: int) -> tuple[int, IntArray] | Left | None:
         """The planned milliwatts, and the watts up and down in bins of 1 EUR/MWh."""
@@ -85,7 +108,8 @@ class _Local(RollingControl):
             return None
         if period in self._offers:
             self.control(now)
-            return Left(*map(int, np.sum(self._offers[period].change_w - self._shifted_w(), axis=1, dtype=float)))
+            shifted_w = np.maximum([self.planned_w - self.ordered_w, self.ordered_w - self.planned_w], 0)
+            return Left(*map(int, np.sum(self._offers[period].change_w - shifted_w, axis=1, dtype=float)))
         free_w, options = self.flexibility(now, period)
         change_w = np.array([option.change_w for option in options], dtype=np.float32)
         bins = np.array([option.premium_eur_mwh for option in options]).astype(np.uint8)
@@ -96,11 +120,9 @@ class _Local(RollingControl):
     def receive(self, now: Moment, content: Dispatch, heard: BoolArray) -> None:
         self.control(now)
         if content.period == self.period:
-            self._pay(now.time_ms)
-            self._paid_until_ms = now.time_ms
-            offered_w, bins = (rows[content.direction] for rows in self._offers[content.period][1:])
-            change_w = offered_w * np.clip(content.depth - bins.astype(np.float32), 0, 1)
-            np.copyto(self.ordered_w, self.planned_w + (change_w if content.direction else -change_w), where=heard)
+            self._count_until(now.time_ms)
+            _, change_w, bins = self._offers[self.period]
+            _deliver(content.direction, content.depth, change_w, bins, heard, self.planned_w, self.ordered_w)
             self.planner.follow(self.ordered_w)
 
 
