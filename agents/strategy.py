@@ -39,7 +39,7 @@ class Capacity(NamedTuple):
 class LocalControl:
     """Runs in the meters of one block. It may read and command its own devices, and knows nothing else."""
 
-    report_bytes: ClassVar[int] = 8  # what one real meter's report would hold
+    report_bytes = 8  # what one real meter's report would hold
     offer_bytes = 16
 
     panel: Panel  # set after `__init__`

@@ -31,6 +31,20 @@ def devices_of():
     return find
 
 
+@pytest.fixture(scope="session")
+def copy_state():
+    """Put an in-process twin into the state of the original, by way of what a checkpoint would hold."""
+    from gridflock.engine.state import dump_state, load_state
+
+    def copy(original, twin, modules=()):
+        hosts = [simulation._driver.conductor.handles[0].host for simulation in (original, twin)]
+        for address, agent in hosts[0].by_address.items():
+            load_state(dump_state(agent, modules), hosts[1].by_address[address], modules)
+        twin._driver.tick = original._driver.tick
+
+    return copy
+
+
 @pytest.fixture
 def command(capsys):
     """Run the command line in this process, and return its status, standard output and standard error."""

@@ -8,7 +8,7 @@ from gridflock.agents.device import Cohort, Survey
 from gridflock.agents.devices import cycling
 from gridflock.agents.devices.on_off import OnOff
 from gridflock.agents.metering import total_milliwatts
-from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
+from gridflock.engine.arrays import FloatArray, IntArray
 from gridflock.engine.clock import Moment
 from gridflock.engine.sparse import aligned_rows, scratch
 
@@ -127,9 +127,6 @@ class Thermostatic(OnOff):
         """Set how long a device must stay off, and on, rounded up to whole steps."""
         for name, seconds in (("lockout_off", off_s), ("lockout_on", on_s)):
             self.rows[name] = np.ceil(seconds * 1000 / self.cohort.step_ms)
-
-    def free(self, now: Moment) -> BoolArray:
-        return self.free_at <= now.elapsed_ms // self.cohort.step_ms
 
     def store_j(self) -> FloatArray:
         per_step_k = self.rows["leak"].astype(float) * np.abs(self.drive_k)

@@ -52,7 +52,7 @@ class _Local(LocalControl):
 
     def __init__(self, parameters: PriorityListParameters, device: OnOff, calendar: Calendar) -> None:
         super().__init__(parameters, device, calendar)
-        self.report_bytes = _REPORT_BYTES[parameters.states]  # type: ignore[misc]
+        self.report_bytes = _REPORT_BYTES[parameters.states]
         self._every_ms, self._started = to_ms(parameters.every), False
         self._ranker, self._keeper = ranking.Ranker(device, "priority list"), Keeper(parameters, device)
         self._estimated = parameters.states == "estimated"

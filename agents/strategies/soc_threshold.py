@@ -115,7 +115,7 @@ def threshold_of(position: FloatArray, rating_w: FloatArray, need_w: float) -> f
 class _Local(LocalControl):
     def __init__(self, parameters: SocThresholdParameters, device: OnOff, calendar: Calendar) -> None:
         super().__init__(parameters, device, calendar)
-        self.report_bytes = twins.packet_bytes(device) + 4  # type: ignore[misc]
+        self.report_bytes = twins.packet_bytes(device) + 4
         self._keeper, self._packet_ms, self._started = Keeper(parameters, device), to_ms(parameters.packet_every), False
 
     def describe(self) -> twins.Description:

@@ -13,7 +13,6 @@ from gridflock.agents import registry
 from gridflock.agents.devices.on_off import OnOff
 from gridflock.engine.conductor import Conductor, LocalHandle
 from gridflock.engine.host import Blueprint
-from gridflock.engine.state import dump_state, load_state
 from gridflock.experiments.hosting import Hosts
 from gridflock.experiments.plugins import load_plugin
 
@@ -81,16 +80,8 @@ class Watch:
         self.switchings += switched.sum()
 
 
-def copy_state(original, twin):
-    hosts = [simulation._driver.conductor.handles[0].host for simulation in (original, twin)]
-    modules = [Path(example).stem for example in EXAMPLES]
-    for address, agent in hosts[0].by_address.items():
-        load_state(dump_state(agent, modules), hosts[1].by_address[address], modules)
-    twin._driver.tick = original._driver.tick
-
-
 @every_pair
-def test_energy_balances_lockouts_hold_and_a_saved_state_goes_on_alike(device, strategy, devices_of):
+def test_energy_balances_lockouts_hold_and_a_saved_state_goes_on_alike(device, strategy, devices_of, copy_state):
     tables = scenario(device, strategy)
     with gridflock.Simulation(tables, workers=0) as simulation, gridflock.Simulation(tables, workers=0) as twin:
         (block,) = devices_of(simulation, "f")
@@ -101,7 +92,7 @@ def test_energy_balances_lockouts_hold_and_a_saved_state_goes_on_alike(device, s
             if locks:
                 watch.lockouts(now)
             if now.elapsed_ms == 7 * 60_000:
-                copy_state(simulation, twin)
+                copy_state(simulation, twin, [Path(example).stem for example in EXAMPLES])
             elif now.elapsed_ms > 7 * 60_000:
                 assert twin.step() == row
         results = simulation.finish(report=False)

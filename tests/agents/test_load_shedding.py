@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import gridflock
-from gridflock.engine.state import dump_state, load_state
 
 
 def appliances(rating_w, eur_kwh=0.0, **options):
@@ -144,7 +143,7 @@ def test_it_sells_what_it_sheds_at_the_frequency_of_the_product():
     assert not any("misses its target" in text for text in results.summary["warnings"])
 
 
-def test_in_closed_loop_a_saved_state_goes_on_as_the_original_does():
+def test_in_closed_loop_a_saved_state_goes_on_as_the_original_does(copy_state):
     tables = {
         "time": {"duration": "40s", "step": "100ms"},
         "households": {"count": 500, "represents": 8000, "block_size": 200},
@@ -156,10 +155,7 @@ def test_in_closed_loop_a_saved_state_goes_on_as_the_original_does():
     }
     with gridflock.Simulation(tables, workers=0) as original, gridflock.Simulation(tables, workers=0) as twin:
         original.run_until("15s")
-        hosts = [simulation._driver.conductor.handles[0].host for simulation in (original, twin)]
-        for address, agent in hosts[0].by_address.items():
-            load_state(dump_state(agent), hosts[1].by_address[address])
-        twin._driver.tick = original._driver.tick
+        copy_state(original, twin)
         while not original.done:
             assert original.step() == twin.step()
         results = original.finish(report=False)

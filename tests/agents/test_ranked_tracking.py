@@ -12,7 +12,6 @@ from gridflock.agents.strategies.random_blocking import RandomBlocking
 from gridflock.agents.strategies.soc_threshold import SocThreshold, threshold_of
 from gridflock.agents.strategies.tracking import moving_horizon, ranking, twins
 from gridflock.agents.strategies.tracking.limits import Band
-from gridflock.engine.state import dump_state, load_state
 
 TANK = "stratified-water-heater"
 UNLOCKED = {"lockout_on_s": 0.0, "lockout_off_s": 0.0}
@@ -116,16 +115,13 @@ def test_tanks_stop_in_the_order_of_their_ranking(rank_by, devices_of):
 
 
 @pytest.mark.parametrize(("device", "strategy", "options"), VARIANTS)
-def test_every_variant_survives_poor_links_and_a_resume(device, strategy, options):
+def test_every_variant_survives_poor_links_and_a_resume(device, strategy, options, copy_state):
     tables = scenario(device, strategy, options, 60, "6min", links={"loss": 0.2}, markets={})
     tables["households"] |= {"block_size": 17, "base_load_kw": 0.4}
     tables["fleets"]["f"]["reserve_kw"] = 0.5
     with gridflock.Simulation(tables, workers=0) as original, gridflock.Simulation(tables, workers=0) as twin:
         original.run_until("3min")
-        hosts = [simulation._driver.conductor.handles[0].host for simulation in (original, twin)]
-        for address, agent in hosts[0].by_address.items():
-            load_state(dump_state(agent), hosts[1].by_address[address])
-        twin._driver.tick = original._driver.tick
+        copy_state(original, twin)
         while not original.done:
             assert original.step() == twin.step()
     late = gridflock.run(tables, overrides={"links.latency": "10s"}, workers=0)
