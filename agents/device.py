@@ -1,7 +1,7 @@
 """The device seam: the physics of one kind of appliance, held as columns for a block of households."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import mesa
@@ -9,6 +9,7 @@ import numpy as np
 
 from gridflock.agents.metering import IMPOSSIBLE, total_milliwatts
 from gridflock.agents.protocol import Mains
+from gridflock.agents.sockets import Sockets
 from gridflock.agents.surroundings import Surroundings
 from gridflock.engine.arrays import FloatArray, IntArray
 from gridflock.engine.clock import MINUTE_MS, Clock, Moment
@@ -28,6 +29,7 @@ class Cohort:
     step_ms: int  # the length of each of the device's steps
     surroundings: Surroundings
     model: mesa.Model
+    sockets: Sockets = field(default_factory=Sockets)
 
     rebuilt = ("ids",)
 
@@ -71,6 +73,9 @@ class Device:
     by_the_minute: ClassVar[bool] = False  # True if stepping more often than once a minute adds nothing
     kvar_per_kw: ClassVar[float] = 0.0
     forecast_is_final: ClassVar[bool] = False  # True if forecasting again later would give the same
+    turn: ClassVar[int] = 0  # a home's devices step in this order, so that a later one can answer the earlier ones
+
+    reactive_var: FloatArray | None = None  # each one's in the latest step, if it is more than `kvar_per_kw` gives
 
     def __init__(self, parameters: Any, cohort: Cohort) -> None:
         self.parameters = parameters

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from gridflock.agents.network_view import NetworkView
 from gridflock.agents.protection import Protection, RelayPlan
 from gridflock.agents.protocol import (
     Blackout,
@@ -20,6 +21,7 @@ from gridflock.agents.protocol import (
     Mains,
     Plan,
     Report,
+    Voltages,
     merge,
 )
 from gridflock.agents.strategy import Feedback, Fleet
@@ -30,7 +32,7 @@ from gridflock.engine.host import Host
 from gridflock.engine.links import Window
 from gridflock.engine.messages import Message, Service
 from gridflock.grid.areas import Area
-from gridflock.grid.powerflow import PowerFlow
+from gridflock.grid.limits import Limits
 from gridflock.markets.calendar import Calendar
 
 M = TypeVar("M", bound=Message)
@@ -42,7 +44,7 @@ class GridAgent(Agent):
     During its `outages` it takes and passes on nothing in real time.
     """
 
-    rebuilt = ("area", "merges", "_channels", "_power_flow")
+    rebuilt = ("area", "merges", "_channels")
 
     def __init__(
         self,
@@ -50,7 +52,9 @@ class GridAgent(Agent):
         address: str,
         *,
         area: Area | None,
+        number: int,
         copy: int,
+        limits: Limits,
         fleets: tuple[Fleet, ...],
         calendar: Calendar,
         relays: RelayPlan | None,
@@ -67,7 +71,10 @@ class GridAgent(Agent):
             if fleet.strategy.Substation is not None
         }
         self._meters: dict[str, int] = {}  # of the fleets in `_controls`, known from their plans
-        self._power_flow = None if area is None else PowerFlow(area)
+        self._network = None if area is None else NetworkView(area, limits)
+        self._voltages: Voltages | None = None  # until the meters have felt them
+        for control in self._controls.values():
+            control.number, control.network = number, self._network
         stream = model.stream.of("reclosing").of(address)
         self._protection = relays and Protection(relays, calendar.clock.step_ms, stream)
         self._dead: BoolArray | None = None  # the nodes on open feeders, if there are any
@@ -78,6 +85,9 @@ class GridAgent(Agent):
         return messages
 
     def down(self, now: Moment, mail: Sequence[Message]) -> None:
+        if self._voltages is not None:
+            self.send("meters", self._voltages)
+            self._voltages = None
         for message in self._passing(now, mail) if self._outages else mail:
             self.send("meters", message)
             if self._meters and isinstance(message, Command) and message.fleet in self._meters:
@@ -96,8 +106,8 @@ class GridAgent(Agent):
         if switched:
             self.send("meters", Blackout(protection.dead_buses()))
             self._dead = dead if (dead := protection.dead_nodes()).any() else None
-        if self._power_flow and self._dead is not None:
-            self.send("system", LostInfeed(round(1e6 * self._power_flow.infeed_kw(self._dead, now.time_ms))))
+        if self._network and self._dead is not None:
+            self.send("system", LostInfeed(round(1e6 * self._network.power_flow.infeed_kw(self._dead, now.time_ms))))
 
     def up(self, now: Moment, mail: Sequence[Message]) -> None:
         draws, loads, reports = [], [], []
@@ -143,12 +153,13 @@ class GridAgent(Agent):
 
     def _solve(self, now: Moment, loads: Sequence[BusLoad]) -> None:
         assert self.area is not None
-        assert self._power_flow is not None
+        assert self._network is not None
         total = np.zeros((2, len(self.area.load_buses)), dtype=np.int64)
         for load in loads:
             total[:, load.first_bus : load.first_bus + len(load.milliwatts)] += (load.milliwatts, load.millivars)
         p_kw, q_kvar = total / 1e6
-        flow = self._power_flow.solve(p_kw, q_kvar, now.time_ms, self._dead)
+        flow = self._network.measure(p_kw, q_kvar, now.time_ms, self._dead)
+        self._voltages = Voltages(self._network.at_loads(flow.vm_pu))
         loading = flow.loading_percent[np.isfinite(flow.loading_percent)]
         where = now.time_ms, self.area.name, self.copy
         self.record(

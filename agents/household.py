@@ -9,6 +9,7 @@ import numpy as np
 
 from gridflock.agents.device import Cohort, Device, Survey
 from gridflock.agents.protocol import Mains
+from gridflock.agents.sockets import Sockets
 from gridflock.agents.strategy import Fleet
 from gridflock.agents.surroundings import Surroundings
 from gridflock.engine.arrays import FloatArray, IntArray
@@ -27,6 +28,7 @@ class Block:
     population: int  # households in the whole run
     first_bus: int  # position among the area's load buses
     bus_starts: IntArray  # the first household on each of the block's buses, and `end`
+    substation: int = 0  # the number of its grid agent
 
 
 class HouseholdBlock(mesa.Agent):
@@ -36,13 +38,15 @@ class HouseholdBlock(mesa.Agent):
         super().__init__(model)
         everyone = np.arange(block.first, block.end, dtype=np.uint32)
         self.devices: dict[str, Device] = {}
+        self.sockets = Sockets(block.substation, block.first_bus, block.bus_starts)
         for fleet in fleets:
             stream = model.stream.of("fleet").of(fleet.name)
-            owners = stream.of("ownership").choose(everyone, fleet.size, block.population)
+            draw = model.stream.of("fleet").of(fleet.homes_of or fleet.name).of("ownership")
+            owners = draw.choose(everyone, fleet.size, block.population)
             if owners.any():
                 ids = everyone if owners.all() else everyone[owners]
                 step_ms = fleet.device.step_for(model.clock.step_ms)
-                cohort = Cohort(ids, stream, model.clock, step_ms, surroundings, model)
+                cohort = Cohort(ids, stream, model.clock, step_ms, surroundings, model, self.sockets)
                 self.devices[fleet.name] = fleet.device(fleet.device_parameters, cohort)
 
 

@@ -140,7 +140,8 @@ class MeterBlock(Agent):
             ids = [devices[f.name].cohort.ids for f in fleets if f.aggregator == aggregator and f.name in devices]
             customers = np.isin(np.arange(block.first, block.end), np.concatenate(ids))
             self._bills[aggregator] = Bills(block.first, customers, tariff, board)
-        for position, fleet in enumerate(fleets):
+        peers: dict[type, list[LocalControl]] = {}
+        for position, fleet in sorted(enumerate(fleets), key=lambda entry: entry[1].device.turn):
             if fleet.name in devices:
                 bills = self._bills.get(fleet.aggregator)
                 board, stream = self._boards[fleet.aggregator], model.stream.of("meters")
@@ -149,6 +150,8 @@ class MeterBlock(Agent):
                 self.circuits[fleet.name] = circuit = _Circuit(
                     position, fleet, devices[fleet.name], panel, bills, calendar, block, sample
                 )
+                circuit.local.peers = peers.setdefault(fleet.strategy, [])
+                circuit.local.peers.append(circuit.local)
                 if self._access and fleet.strategy is not Thermostat:
                     circuit.terminal, circuit.reports = (
                         Terminal(fleet, circuit.local, self._access, circuit.traffic),
@@ -166,6 +169,8 @@ class MeterBlock(Agent):
                     self._command(now, circuit, message)
             elif isinstance(message, say.Request):
                 self._answer(now, message)
+            elif isinstance(message, say.Voltages):
+                self.households.sockets.feel(message.vm_pu)
             elif isinstance(message, say.Blackout):
                 self._cut_off(now, message.dead)
         if mains is not None:
@@ -291,6 +296,9 @@ class MeterBlock(Agent):
             if not steps:
                 add_per_bus(circuit.metered_w(), circuit.bus_starts, on_buses)
             add_mean_load(on_buses, max(len(steps), 1), device.kvar_per_kw, bus_load)
+            if device.reactive_var is not None:
+                live_var = device.reactive_var if outage.live is None else device.reactive_var * outage.live
+                add_per_bus(live_var, circuit.bus_starts, bus_load[1])
 
     def _milliwatts(self, now: Moment, circuit: _Circuit, periods: range, planned_w: FloatArray | None) -> IntArray:
         """A plan by the minute, or for want of one the device's forecast."""

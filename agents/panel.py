@@ -18,6 +18,8 @@ from gridflock.markets.tariffs import Board, Retail, Tariff
 class Panel:
     """One fleet's side of a block of meters. Arrays have one entry per device of the fleet."""
 
+    rebuilt = ("_shared",)
+
     def __init__(
         self,
         fleet: str,
@@ -30,7 +32,8 @@ class Panel:
         outage: Outage,
         households: int,
     ) -> None:
-        self._fleet, self._devices, self._board, self._tariff, self._bills = fleet, devices, board, tariff, bills
+        self.fleet, self._devices, self._board, self._tariff, self._bills = fleet, devices, board, tariff, bills
+        self._shared: dict[str, tuple[IntArray | slice, IntArray | slice]] = {}
         self.figures: dict[str, float] = {}  # the meter empties both
         self.rewards_eur: dict[str, float] = {}
         self.outage = outage  # counts the load that is lost
@@ -44,8 +47,13 @@ class Panel:
 
         `members` are positions among the devices, if only some are wanted. A household's devices all get one reading.
         """
-        ids = self._devices[self._fleet].cohort.ids
+        ids = self._devices[self.fleet].cohort.ids
         return mains.deviation_hz + self._errors.draw_hz(self._stream, ids if members is None else ids[members], now)
+
+    def voltage_pu(self) -> FloatArray:
+        """What each device's meter reads: the voltage in the latest power flow, or 1 without a network."""
+        cohort = self._devices[self.fleet].cohort
+        return cohort.sockets.voltage_pu(cohort.ids)
 
     def prices(self, first: int, count: int) -> Retail:
         """What the households pay and get in adjoining periods: as published, and beyond that as foreseen."""
@@ -53,20 +61,38 @@ class Panel:
 
     def rest_of_home_w(self, now_ms: int, first: int, count: int) -> FloatArray:
         """What each household's base load and PV are expected to draw: a row per device, a column per period."""
-        ids, calendar = self._devices[self._fleet].cohort.ids, self._board.calendar
+        ids, calendar = self._devices[self.fleet].cohort.ids, self._board.calendar
         total_w = np.zeros((len(ids), count))
         for fleet, device in self._devices.items():
             span = now_ms, calendar.start_ms(first), calendar.period_ms, count
-            if fleet != self._fleet and (each_w := device.forecast_each_w(*span)) is not None:
-                _, ours, theirs = np.intersect1d(ids, device.cohort.ids, assume_unique=True, return_indices=True)
+            if fleet != self.fleet and (each_w := device.forecast_each_w(*span)) is not None:
+                ours, theirs = self.shared_homes(fleet)
                 total_w[ours] += each_w[theirs]
         return total_w
+
+    def others_w(self) -> FloatArray:
+        """What each household's other devices drew in their latest step: this one, if their `turn` is earlier."""
+        total_w = np.zeros(len(self._devices[self.fleet].cohort))
+        for fleet, device in self._devices.items():
+            if fleet != self.fleet:
+                ours, theirs = self.shared_homes(fleet)
+                total_w[ours] += device.power_w[theirs]
+        return total_w
+
+    def shared_homes(self, fleet: str) -> tuple[IntArray | slice, IntArray | slice]:
+        """The homes that have a device of another fleet too, as positions among this fleet's devices and its."""
+        if fleet not in self._shared:
+            ours, theirs = (self._devices[name].cohort.ids for name in (self.fleet, fleet))
+            same = np.array_equal(ours, theirs)
+            both = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
+            self._shared[fleet] = (slice(None), slice(None)) if same else (both[1], both[2])
+        return self._shared[fleet]
 
     def reward(self, item: str, eur: FloatArray) -> None:
         """Have the aggregator pay each household. It is booked in the running period, and credited on the bill."""
         self.rewards_eur[item] = self.rewards_eur.get(item, 0.0) + float(np.sum(eur, dtype=float))
         if self._bills is not None:
-            self._bills.credit(self._devices[self._fleet].cohort.ids, eur)
+            self._bills.credit(self._devices[self.fleet].cohort.ids, eur)
 
     def add(self, name: str, value: float) -> None:
         """Add to a figure of the results. Its name ends in `_kwh`, `_eur` or `_count`."""

@@ -61,6 +61,13 @@ class BusLoad(Physical):
 
 
 @dataclass(frozen=True)
+class Voltages(Physical):
+    """At each of an area's load buses, in its latest power flow."""
+
+    vm_pu: FloatArray
+
+
+@dataclass(frozen=True)
 class Blackout(Physical):
     """From now on, these of an area's load buses are on open feeders."""
 

@@ -18,6 +18,7 @@ _OURS = ("gridflock.agents.devices", "gridflock.agents.strategies")
 _FLEET_KEYS = (
     "device",
     "share",
+    "homes_of",
     "strategy",
     "reserve_kw",
     "product",

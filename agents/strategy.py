@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from gridflock.agents.desk import Desk
 from gridflock.agents.device import Device
+from gridflock.agents.network_view import NetworkView
 from gridflock.agents.panel import Panel
 from gridflock.agents.protocol import Mains
 from gridflock.engine.arrays import BoolArray, FloatArray
@@ -42,7 +43,9 @@ class LocalControl:
     report_bytes = 8  # what one real meter's report would hold
     offer_bytes = 16
 
-    panel: Panel  # set after `__init__`
+    # The meters set these after `__init__`.
+    panel: Panel
+    peers: list[Any]  # the block's local halves of all fleets under this strategy, in the order in which they act
 
     def __init__(self, parameters: Any, device: Any, calendar: Calendar) -> None:
         self.parameters = parameters
@@ -88,6 +91,10 @@ class LocalControl:
 
 class SubstationControl:
     """Runs in each grid agent that has meters of the fleet, and takes the place of its merely passing reports on."""
+
+    # The grid agent sets these after `__init__`.
+    number: int  # as in the meters' `sockets.substation`
+    network: NetworkView | None
 
     def __init__(self, parameters: Any, calendar: Calendar) -> None:
         self.parameters = parameters
@@ -175,3 +182,4 @@ class Fleet:
     product: Product | None = None
     aggregator: str = "aggregator"
     lost_load_eur_kwh: float = 0.0
+    homes_of: str | None = None  # the fleet whose draw of owners it shares

@@ -22,6 +22,7 @@ from gridflock.experiments.commerce import supplier_of
 from gridflock.experiments.communication import timeout_ms, way_of, windows
 from gridflock.experiments.setting import Setting
 from gridflock.grid.areas import Area
+from gridflock.grid.limits import Limits
 
 TSO, VPP = "tso", "vpp"
 
@@ -42,14 +43,14 @@ def apportion(count: int, weights: FloatArray) -> IntArray:
     return np.rint(count * (reached / reached[-1])).astype(np.int64)
 
 
-def _blocks(bus_starts: IntArray, population: int, block_size: int) -> Iterator[Block]:
+def _blocks(bus_starts: IntArray, population: int, block_size: int, substation: int) -> Iterator[Block]:
     """Cut an area's households into equal blocks. An area without any has an empty one, to report its zero load."""
     first, end = int(bus_starts[0]), int(bus_starts[-1])
     parts = max(-((first - end) // block_size), 1)
     for begin, stop in pairwise(first + (end - first) * k // parts for k in range(parts + 1)):
         low = max(int(np.searchsorted(bus_starts, begin, "right")) - 1, 0) if stop > begin else 0
         high = int(np.searchsorted(bus_starts, stop)) if stop > begin else 0
-        yield Block(begin, stop, population, low, np.clip(bus_starts[low : high + 1], begin, stop))
+        yield Block(begin, stop, population, low, np.clip(bus_starts[low : high + 1], begin, stop), substation)
 
 
 def _substations(setting: Setting) -> Iterator[tuple[Area | None, int, IntArray]]:
@@ -145,7 +146,8 @@ def assemble(setting: Setting) -> Assembly:
         tariff=tables.tariff,
         errors=tables.meters,
     )
-    relay = partial(GridAgent, fleets=scenario.fleets, calendar=setting.calendar)
+    limits = tables.network.limits if tables.network else Limits()
+    relay = partial(GridAgent, fleets=scenario.fleets, calendar=setting.calendar, limits=limits)
     centre = list(_centre(setting))
     builders = {address: builder for address, _, builder in centre}
     tiers = {address: tier for address, tier, _ in centre}
@@ -158,9 +160,12 @@ def assemble(setting: Setting) -> Assembly:
         agent = f"grid agent {number:06}"
         relays = setting.relay_plans[number] if setting.relay_plans else None
         outages = () if direct else windows(tables, "grid-agent-down", grid_agent=number)
-        builders[agent], tiers[agent] = partial(relay, area=area, copy=copy, relays=relays, outages=outages), 3
+        builders[agent] = partial(relay, area=area, number=number, copy=copy, relays=relays, outages=outages)
+        tiers[agent] = 3
         sizes = blocks[agent] = dict[str, int]()
-        for part, block in enumerate(_blocks(bus_starts, tables.households.count, tables.households.block_size)):
+        for part, block in enumerate(
+            _blocks(bus_starts, tables.households.count, tables.households.block_size, number)
+        ):
             address = f"meters {number:06}.{part:05}"
             builders[address], tiers[address], sizes[address] = partial(meters, block=block), 4, block.end - block.first
             channels.append(Channel(address, "up", (agent,), links["meter"]))

@@ -1,5 +1,6 @@
 """Checks of a scenario that concern more than one key."""
 
+import math
 import re
 from collections.abc import Mapping
 from datetime import timedelta
@@ -125,6 +126,21 @@ def fleets_of(tables: Tables, findings: Findings) -> tuple[Fleet, ...]:
     return tuple(fleet for fleet in fleets if fleet is not None)
 
 
+def _owners(name: str, tables: Tables, findings: Findings) -> tuple[float, str | None]:
+    """A fleet's share of all households, and the fleet at the end of its chain of `homes_of`."""
+    chain, key = [name], f"fleets.{name}.homes_of"
+    while (host := tables.fleets[chain[-1]].homes_of) is not None:
+        if host in chain:
+            findings.add(key, f"leads back to {shown(host)}; one of these fleets must choose its own homes")
+            break
+        if host not in tables.fleets:
+            if len(chain) == 1:
+                findings.add(key, f"there is no fleet {shown(host)}; {suggest(host, tables.fleets)}")
+            break
+        chain.append(host)
+    return math.prod(tables.fleets[fleet].share for fleet in chain), chain[-1] if len(chain) > 1 else None
+
+
 def _fleet(name: str, table: FleetTable, tables: Tables, findings: Findings) -> Fleet | None:
     key = f"fleets.{name}"
     devices, strategies = registry.devices(), registry.strategies()
@@ -153,11 +169,10 @@ def _fleet(name: str, table: FleetTable, tables: Tables, findings: Findings) -> 
     device_options, strategy_options = options[table.device], options[table.strategy]
     if device_options is None or strategy_options is None:
         return None
-    size, product = round(table.share * tables.households.count), product_of(key, table, strategy, tables, findings)
+    (share, homes_of), product = _owners(name, tables, findings), product_of(key, table, strategy, tables, findings)
     options_and_terms = device_options, strategy, strategy_options, table.reserve_kw, product
-    fleet = Fleet(
-        name, size, device, *options_and_terms, table.aggregator or supplier_of(tables), table.lost_load_eur_kwh
-    )
+    size, aggregator = round(share * tables.households.count), table.aggregator or supplier_of(tables)
+    fleet = Fleet(name, size, device, *options_and_terms, aggregator, table.lost_load_eur_kwh, homes_of)
     if findings.sound(key, "time.step", "markets.period"):
         period = (tables.markets or MarketRules()).period
         for problem in strategy.problems(fleet, to_ms(tables.time.step), to_ms(period)):

@@ -14,6 +14,7 @@ from gridflock.experiments.link_tables import Architecture, Links
 from gridflock.experiments.profiles import Profile
 from gridflock.experiments.signals import Signal
 from gridflock.grid.frequency import Event, FrequencySettings
+from gridflock.grid.limits import Limits
 from gridflock.grid.relays import RelaySettings
 from gridflock.markets.products import Products
 from gridflock.markets.rules import MarketRules, ProductName
@@ -40,6 +41,15 @@ class Network(Parameters):
     source: str = parameter("pandapower:mv_oberrhein", '"pandapower:NAME", "simbench:CODE", or a JSON or Excel file')
     copies: int = parameter(1, "The households are shared among this many copies of it", low=1, high=100_000)
     power_flow_every: Period = parameter("1min", "Time between power flows; at most one a step")
+    lowest_pu: float = parameter(0.9, "The lowest voltage that is allowed", unit="pu", low=0.5, high=1)
+    highest_pu: float = parameter(1.1, "The highest", unit="pu", low=1, high=1.5)
+    loading_percent: float = parameter(
+        100.0, "The most that a line or transformer may carry", unit="%", low=1, high=1000
+    )
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.lowest_pu, self.highest_pu, self.loading_percent)
 
 
 class Households(Parameters):
@@ -75,6 +85,7 @@ class FleetTable(Parameters):
 
     device: str = parameter(..., "A name from `gridflock list`")
     share: float = parameter(1.0, "Share of the households that own one", low=0, high=1)
+    homes_of: str | None = parameter(None, "Only homes with a device of this fleet own one; `share` is then of those")
     strategy: str = parameter("thermostat", "A name from `gridflock list`")
     reserve_kw: float | None = parameter(
         None, "Reserve of the simulated fleet; left out, the VPP and the reserve market decide", unit="kW", low=0

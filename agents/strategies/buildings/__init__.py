@@ -1,0 +1,1 @@
+"""Scheduling and predictive control of commercial buildings."""

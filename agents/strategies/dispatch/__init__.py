@@ -1,0 +1,1 @@
+"""Dispatch of a portfolio of power nodes."""

@@ -1,0 +1,1 @@
+"""Planning and rules for the devices of one home."""

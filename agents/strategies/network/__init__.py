@@ -1,0 +1,1 @@
+"""Scheduling and dispatch within the limits of a network."""
