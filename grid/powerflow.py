@@ -6,7 +6,7 @@ import numpy as np
 
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.grid.areas import Area
-from gridflock.grid.circuit import ComplexArray
+from gridflock.grid.circuit import Circuit, ComplexArray
 from gridflock.grid.feeders import breakers, without
 from gridflock.grid.solver import Solver
 
@@ -22,6 +22,7 @@ class Flow:
     losses_kw: float
     import_kw: float  # from the external grids and slack generators
     open_lines: IntArray  # pandapower's indices of the lines at the heads of open feeders
+    voltage: ComplexArray  # per node of the circuit, in per unit
 
 
 class PowerFlow:
@@ -48,6 +49,10 @@ class PowerFlow:
         """What the network's own generators and other elements feed into some nodes of the circuit."""
         return float(self._follow_profiles(self.area.circuit.power.copy(), time_ms).real[nodes].sum()) * self._base_kw
 
+    def live_circuit(self, dead: BoolArray) -> Circuit:
+        """The circuit without the nodes that are on open feeders."""
+        return without(self.area.circuit, dead) if dead.any() else self.area.circuit
+
     def solve(self, p_kw: FloatArray, q_kvar: FloatArray, time_ms: int, dead: BoolArray | None = None) -> Flow:
         """Solve for the consumption at each of `area.load_buses`; `time_ms` (UTC, since 1970) selects the profiles.
 
@@ -73,7 +78,7 @@ class PowerFlow:
         if voltage is None:
             buses, branches = len(area.buses), len(area.lines) + len(area.trafos) + len(area.trafos3w)
             vm_pu, va_degree, loading = (np.full(count, np.nan) for count in (buses, buses, branches))
-            return Flow(False, vm_pu, va_degree, loading, np.nan, np.nan, open_lines)
+            return Flow(False, vm_pu, va_degree, loading, np.nan, np.nan, open_lines, power * np.nan)
         loading, losses = solver.branch_results(voltage)
         at_buses = voltage[circuit.bus_nodes]
         if dead is not None:
@@ -88,4 +93,5 @@ class PowerFlow:
             losses_kw=float(losses.sum()) * self._base_kw,
             import_kw=solver.slack_power(voltage, power) * self._base_kw,
             open_lines=open_lines,
+            voltage=voltage if dead is None else np.where(dead, np.nan, voltage),
         )
