@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from gridflock.agents.area_control import AreaControl
 from gridflock.agents.network_view import NetworkView
 from gridflock.agents.protection import Protection, RelayPlan
 from gridflock.agents.protocol import (
@@ -75,6 +76,11 @@ class GridAgent(Agent):
         self._voltages: Voltages | None = None  # until the meters have felt them
         for control in self._controls.values():
             control.number, control.network = number, self._network
+        self._steering = [
+            strategy.Area([f.name for f in fleets if f.strategy is strategy], fleets, calendar, number, self._network)
+            for strategy in dict.fromkeys(fleet.strategy for fleet in fleets)
+            if strategy.Area is not None
+        ]
         stream = model.stream.of("reclosing").of(address)
         self._protection = relays and Protection(relays, calendar.clock.step_ms, stream)
         self._dead: BoolArray | None = None  # the nodes on open feeders, if there are any
@@ -88,6 +94,8 @@ class GridAgent(Agent):
         if self._voltages is not None:
             self.send("meters", self._voltages)
             self._voltages = None
+        for control in self._steering:
+            mail = control.down(now, self._passing(now, mail))
         for message in self._passing(now, mail) if self._outages else mail:
             self.send("meters", message)
             if self._meters and isinstance(message, Command) and message.fleet in self._meters:
@@ -123,12 +131,23 @@ class GridAgent(Agent):
             self.send("system", draw := Draw.total(draws))
         if merged and self._protection and self._protection.plan.settings.adapted:
             self._protection.adapt(merged, draw.milliwatts if draws else ())
+        if loads:
+            self._solve(now, loads)
+        for control in self._steering:
+            merged = control.up(now, merged)
+            self._clear(now, control)
         if self._controls:
             merged = self._process(now, merged, sum(draw.milliwatts) / 1e6 if draws else None)
         for message in self._passing(now, merged) if self._outages else merged:
             self.send(self._channels[message.fleet], message)
-        if loads:
-            self._solve(now, loads)
+
+    def _clear(self, now: Moment, control: AreaControl) -> None:
+        time_ms = max(now.time_ms, control.calendar.clock.start_ms)
+        for figure in control.figures:
+            self.record("figures", time_ms, *figure)
+        for entry in control.log:
+            self.record("log", time_ms, self.address, *entry)
+        control.figures, control.log = [], []
 
     def _process(self, now: Moment, merged: list[FromMeters], load_kw: float | None) -> list[FromMeters]:
         """Put the reports of the strategies that work here in place of their meters'."""

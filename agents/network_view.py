@@ -17,10 +17,13 @@ class NetworkView:
         self.area, self.limits, self.power_flow = area, limits, PowerFlow(area)
         self.p_kw, self.q_kvar = np.zeros((2, len(area.load_buses)))
         self.flow: Flow | None = None  # of that load
+        self.measured_ms: int | None = None  # the start of its tick
+        self.dead: BoolArray | None = None  # the nodes on open feeders then, if there were any
 
     def measure(self, p_kw: FloatArray, q_kvar: FloatArray, time_ms: int, dead: BoolArray | None) -> Flow:
         """Take the load of this tick, and solve for it."""
         self.p_kw, self.q_kvar, self.flow = p_kw, q_kvar, self.power_flow.solve(p_kw, q_kvar, time_ms, dead)
+        self.measured_ms, self.dead = time_ms, dead
         return self.flow
 
     def at_loads(self, per_bus: FloatArray) -> FloatArray:

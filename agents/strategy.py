@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+from gridflock.agents.area_control import AreaControl
 from gridflock.agents.desk import Desk
 from gridflock.agents.device import Device
 from gridflock.agents.network_view import NetworkView
@@ -156,6 +157,7 @@ class Strategy:
     Local: ClassVar[type[LocalControl]] = LocalControl
     Central: ClassVar[type[CentralControl]] = CentralControl
     Substation: ClassVar[type[SubstationControl] | None] = None
+    Area: ClassVar[type[AreaControl] | None] = None  # steers all its fleets together from each grid agent
 
     @classmethod
     def problems(cls, fleet: "Fleet", step_ms: int, period_ms: int) -> Iterable[str]:

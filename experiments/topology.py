@@ -65,7 +65,7 @@ def check_wiring(architecture: Architecture, fleets: Sequence[Fleet], findings: 
         if reports and not nx.has_path(live, METERS, vpp):
             missing.append("from the meters to the VPP")
         lack = f'a real-time link {" and one ".join(missing)}, which architecture.kind = "{kind}" lacks'
-        if strategy.Substation is not None and GRID_AGENTS not in graph:
+        if (strategy.Substation or strategy.Area) and GRID_AGENTS not in graph:
             findings.add(
                 key, f'{strategy.name} needs a link through grid agents, which architecture.kind = "{kind}" lacks'
             )

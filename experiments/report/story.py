@@ -149,7 +149,7 @@ def timeline(results: Results) -> tuple[list[Entry], int]:
         at, largest = disturbances[0]
         entries += _aftermath(results, at, 1 if largest["kind"] == "generation-loss" else -1)
     for row in results.log.drop_duplicates(["time", "text"]).itertuples():
-        if row.kind != "warning":
+        if row.kind not in ("warning", "limit"):
             text = _STATES[row.text.split()[-1]] if row.kind == "state" else f"The TSO {row.text}."
             entries.append(Entry(row.time, text))
     end = results.scenario["time"]["start"] + parse_duration(results.scenario["time"]["duration"])
