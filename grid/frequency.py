@@ -32,6 +32,7 @@ SECONDARY_MW = np.array([400.0, 14_000.0])
 _INTEGRAL_TIME_S = np.array([120.0, 240.0])
 _PROPORTIONAL_GAIN = 0.17
 _GOVERNOR_S, _STEAM_CHEST_S, _REHEAT_S, _HIGH_PRESSURE_SHARE = 0.2, 0.3, 7.0, 0.3
+_NO_LAG_S = 1e-3
 _DROOP_MW_HZ = PRIMARY_MW / FULL_ACTIVATION_HZ
 
 # The plant's state: per area the deviation, governor, steam chest and reheater; then the tie flow.
@@ -47,6 +48,13 @@ class FrequencySettings(Parameters):
     )
     inertia_s: float = parameter(6.0, "Inertia constant of both areas", unit="s", low=1, high=30)
     secondary_control: bool = parameter(True, "Whether both areas restore frequency and tie flow")
+    reheat_s: float = parameter(
+        _REHEAT_S,
+        "Lag of the reheaters of area 1's steam units; 0 makes them fast units, which have none",
+        unit="s",
+        low=0,
+        high=60,
+    )
     noise_mw: float = parameter(
         0.0,
         "Standard deviation of area 1's random load; area 2's is larger by the root of the ratio of their sizes",
@@ -115,7 +123,30 @@ class SystemState(NamedTuple):
     highest_1_hz: float
 
 
-def discretise(inertia_s: float, tie_mw_rad: float, substep_s: float) -> FloatArray:
+def _steam_unit(reheat_s: float) -> FloatArray:
+    """The rates of its governor, steam chest and reheater, as rows over those three and the order."""
+    rates = np.zeros((3, 4))
+    rates[0, [0, 3]] = -1 / _GOVERNOR_S, 1 / _GOVERNOR_S
+    rates[1, [1, 0]] = -1 / _STEAM_CHEST_S, 1 / _STEAM_CHEST_S
+    # Without a reheater, the last state moves with the steam chest.
+    rates[2] = rates[1] if reheat_s < _NO_LAG_S else (0.0, 1 / reheat_s, -1 / reheat_s, 0.0)
+    return rates
+
+
+def generated_mw(orders_mw: FloatArray, step_s: float, reheat_s: float = _REHEAT_S) -> FloatArray:
+    """What steam units at rest make of orders that are held for a step each, as the mean over each step."""
+    system = np.zeros((5, 5))
+    system[:3, :4] = step_s * _steam_unit(reheat_s)
+    system[4, 1:3] = _HIGH_PRESSURE_SHARE, 1 - _HIGH_PRESSURE_SHARE
+    matrix, state, made_mw = expm(system)[[0, 1, 2, 4], :4], np.zeros(4), np.empty(len(orders_mw))
+    for k, order_mw in enumerate(orders_mw):
+        state[3] = order_mw
+        state = matrix @ state
+        made_mw[k] = state[3]
+    return made_mw
+
+
+def discretise(inertia_s: float, tie_mw_rad: float, substep_s: float, reheat_s: float = _REHEAT_S) -> FloatArray:
     """The matrix that takes (state, u_1, u_2, load_1, load_2) to the next state, with the inputs held."""
     system = np.zeros((_STATES + 4, _STATES + 4))
     for area, sign in enumerate((1.0, -1.0)):
@@ -124,12 +155,8 @@ def discretise(inertia_s: float, tie_mw_rad: float, substep_s: float) -> FloatAr
         terms = [deviation, chest, reheat, _TIE, _STATES + 2 + area]
         gains = [-DAMPING_MW_HZ[area], _HIGH_PRESSURE_SHARE, 1 - _HIGH_PRESSURE_SHARE, -sign, -1.0]
         system[deviation, terms] = np.array(gains) / inertia
-        for state, source, lag_s in (
-            (governor, _STATES + area, _GOVERNOR_S),
-            (chest, governor, _STEAM_CHEST_S),
-            (reheat, chest, _REHEAT_S),
-        ):
-            system[state, [state, source]] = -1 / lag_s, 1 / lag_s
+        unit = [governor, chest, reheat]
+        system[np.ix_(unit, [*unit, _STATES + area])] = _steam_unit(_REHEAT_S if area else reheat_s)
         system[_TIE, deviation] = sign * 2 * math.pi * tie_mw_rad
     return np.ascontiguousarray(expm(system * substep_s)[:_STATES])
 
@@ -202,7 +229,7 @@ class TwoAreaSystem:
         self._substeps = -(-step_ms // _LONGEST_SUBSTEP_MS)
         self._substep_s = step_ms / 1000 / self._substeps
         tie_mw_rad = 0.0 if settings.model == "island" else settings.tie_mw_rad
-        self._matrix = discretise(settings.inertia_s, tie_mw_rad, self._substep_s)
+        self._matrix = discretise(settings.inertia_s, tie_mw_rad, self._substep_s, settings.reheat_s)
         self._state = np.zeros(_STATES)
         self._integral = np.zeros(2)
         # The random load is an Ornstein-Uhlenbeck process, sampled exactly.

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from gridflock.engine.streams import Stream
-from gridflock.grid.frequency import Event, FrequencySettings, TwoAreaSystem
+from gridflock.grid.frequency import Event, FrequencySettings, TwoAreaSystem, generated_mw
 
 
 def respond(seconds, deficit_1=0.0, deficit_2=0.0, step_ms=100, options=None, **settings):
@@ -56,6 +56,20 @@ def test_random_load_has_the_stated_spread():
     run = respond(20_000, step_ms=1000, noise_mw=50.0, noise_time="20s", options={"recorded_hz": 0.0},
                   secondary_control=False)  # fmt: skip
     assert run.tie_mw.std() == pytest.approx(50, rel=0.1)
+
+
+@pytest.mark.parametrize(("reheat_s", "late_s"), [(7.0, 0.2 + 0.3 + 0.7 * 7), (0.0, 0.2 + 0.3)])
+@pytest.mark.parametrize("step_s", [0.1, 4.0])
+def test_steam_units_are_late_by_the_sum_of_their_lags(reheat_s, late_s, step_s):
+    made_mw = generated_mw(np.ones(round(200 / step_s)), step_s, reheat_s)
+    assert (1 - made_mw).sum() * step_s == pytest.approx(late_s)
+
+
+@pytest.mark.parametrize("reheat_s", [0.0, 7.0, 12.0])
+def test_area_1_has_the_units_that_the_settings_name(reheat_s):
+    options = {"recorded_hz": 0.0, "ordered_mw": 100.0}
+    run = respond(30, step_ms=10, options=options, secondary_control=False, reheat_s=reheat_s)
+    assert run.tie_mw.to_numpy() == pytest.approx(generated_mw(np.full(3000, 100.0), 0.01, reheat_s), abs=0.8)
 
 
 def test_event_is_made_up_for_along_its_ramp():
