@@ -90,6 +90,10 @@ class Outlook:
         """The frequency before the run, a value every 10 s, if the scenario has `inputs.frequency_history`."""
         return self._weather.past_deviation_hz
 
+    def past_regulation(self) -> FloatArray | None:
+        """The TSO's signal likewise, if it has `inputs.regulation_history`."""
+        return self._weather.past_regulation
+
     def demand_error(self, first: int, count: int) -> FloatArray:
         """The standard deviation of a forecast of the base load made now, as a share of it."""
         span = self.now_ms, self.calendar.start_ms(first), self.calendar.period_ms, count

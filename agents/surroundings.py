@@ -43,8 +43,9 @@ class Surroundings:
     forecasts: Forecasts = field(default_factory=Forecasts)
     stream: Stream = field(default_factory=lambda: Stream(0))
     past_deviation_hz: FloatArray | None = None  # the frequency before the run, a value every `HISTORY_STEP_MS`
+    past_regulation: FloatArray | None = field(default=None, kw_only=True)  # the TSO's signal, likewise
 
-    rebuilt = ("measured_days_kw", "past_deviation_hz")
+    rebuilt = ("measured_days_kw", "past_deviation_hz", "past_regulation")
 
     def error_scale(self, now_ms: int, start_ms: int, length_ms: int, count: int) -> FloatArray:
         """The errors' size in adjoining intervals, over that at 24 hours ahead. It is 0 for the past."""

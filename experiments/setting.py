@@ -80,8 +80,9 @@ def _remark_on_inputs(tables: Tables, period_ms: int, loaded: Mapping[str, "Load
         findings.notices.append("inputs.weather has no irradiance, so PV runs on the synthetic one")
     if "ev_sessions" in loaded:
         findings.notices.append("inputs.ev_sessions is read and checked, but no built-in device uses it")
-    if "frequency_history" in loaded and all(one.strategy != "trigger-frequency" for one in tables.fleets.values()):
-        findings.notices.append("inputs.frequency_history is read and checked, but no built-in strategy here uses it")
+    for key, learner in (("frequency_history", "trigger-frequency"), ("regulation_history", "reserve-hierarchy")):
+        if key in loaded and all(one.strategy != learner for one in tables.fleets.values()):
+            findings.notices.append(f"inputs.{key} is read and checked, but no built-in strategy here uses it")
     prices = [key for key in loaded if key.endswith("_price")]
     for key in prices:
         if _varies_within(loaded[key].series["price"], period_ms):
@@ -163,7 +164,8 @@ def prepare(source: Source, overrides: Mapping[str, Any] | None = None) -> Setti
         loaded["base_load"].days if "base_load" in loaded else None,
         tables.forecasts,
         Stream(tables.seed).of("forecasts"),
-        past.values if (past := series("frequency_history", "deviation_hz")) else None,
+        past.values if (past := series("frequency_history", "past")) else None,
+        past_regulation=past.values if (past := series("regulation_history", "past")) else None,
     )
     return Setting(
         scenario,

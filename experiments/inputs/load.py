@@ -27,6 +27,7 @@ KINDS = {
     "frequency": "frequency",
     "frequency_history": "frequency",
     "regulation": "regulation",
+    "regulation_history": "regulation",
     "day_ahead_price": "price",
     "intraday_price": "price",
     "balancing_price": "price",
@@ -86,18 +87,19 @@ def load_input(key: str, spec: InputFile, span: Span) -> Loaded:
         read = read_series(kind, spec, findings, needs_zone=False)
         power = quantities.power_kw(read, spec, findings)
         days = whole_days(power, _habits(read.clock, spec, span, findings), max_gap_ms(kind, spec), read.name, findings)
-    elif key == "frequency_history":
-        series = {"deviation_hz": _history(spec, span, findings)}
+    elif key.endswith("_history"):
+        series = {"past": _history(kind, spec, span, findings)}
     else:
         series = _replayed(key, spec, span, findings)
     return Loaded(file_sha256(spec.path), tuple(findings.notes), series, days, sessions)
 
 
-def _history(spec: InputFile, span: Span, findings: Findings) -> Series:
+def _history(kind: str, spec: InputFile, span: Span, findings: Findings) -> Series:
     """A value every 10 s, with the gaps closed up, ending as the run begins. The file's dates do not matter."""
     if unused := [option for option in ("start", "max_gap") if getattr(spec, option) is not None]:
         raise InputError([Problem(option, "has no effect, as all of a history is used") for option in unused])
-    data = quantities.deviation_hz(read_series("frequency", spec, findings, needs_zone=False), findings)
+    read = read_series(kind, spec, findings, needs_zone=False)
+    data = quantities.deviation_hz(read, findings) if kind == "frequency" else quantities.signal(read, spec, findings)
     times_ms = np.arange(max(data.start_ms, data.end_ms - _LONGEST_HISTORY_MS), data.end_ms, HISTORY_STEP_MS)
     rows = np.searchsorted(data.time_ms, times_ms, "right") - 1
     values = data.values[rows[times_ms < data.time_ms[rows] + data.length_ms[rows]]]

@@ -103,6 +103,7 @@ class Inputs(Parameters):
     frequency: _File | None = parameter(None, "Grid frequency, replayed in place of the model's")
     frequency_history: _File | None = parameter(None, "Grid frequency before the run, which `trigger-frequency` learns")
     regulation: _File | None = parameter(None, "The TSO's secondary control signal")
+    regulation_history: _File | None = parameter(None, "That signal before the run, which `reserve-hierarchy` learns")
     day_ahead_price: _File | None = parameter(None, "Day-ahead energy prices")
     intraday_price: _File | None = parameter(None, "Intraday energy prices")
     balancing_price: _File | None = parameter(None, "Balancing energy or imbalance prices")
