@@ -3,7 +3,8 @@
     python benchmarks/sweeps.py [speed|memory] [--cases N] [--duration TIME] [--workers N]
 
 speed times the whole command, with its imports, Ray's start and the report, and also the stretch from the first run's
-start to the last one's end. memory reads the driver's and the workers' memory after each run.
+start to the last one's end. All cases are the same work, so the range of their times shows whether the machine kept its
+speed. memory reads the driver's and the workers' memory after each run.
 """
 
 import argparse
@@ -42,7 +43,11 @@ def speed(folder: Path, cases: int, duration: str, workers: int) -> bool:
         starts, ends = ([p.stat().st_mtime for p in out.glob(f"runs/*/{n}")] for n in ("scenario.toml", "summary.json"))
         runs_s.append(max(ends) - min(starts))
         digests.append(list(pd.read_parquet(out / "sweep.parquet").digest))
-        print(f"{cases} cases on {count} worker(s): {whole_s[-1]:.1f} s, of which the runs {runs_s[-1]:.1f} s")
+        each_s = [gridflock.load(run).summary["timing"]["simulate_s"] for run in out.glob("runs/*")]
+        print(
+            f"{cases} cases on {count} worker(s): {whole_s[-1]:.1f} s, of which the runs {runs_s[-1]:.1f} s", end="; "
+        )
+        print(f"one simulates for {statistics.mean(each_s):.1f} s ({min(each_s):.1f} to {max(each_s):.1f})")
     speed_up, same = whole_s[0] / whole_s[1], digests[0] == digests[1]
     print(f"speed-up {speed_up:.2f}, and {runs_s[0] / runs_s[1]:.2f} for the runs alone", end="; ")
     print(f"target {LEAST_SPEED_UP_EACH * workers:.1f}; {'the same' if same else 'OTHER'} digests")

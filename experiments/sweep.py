@@ -41,6 +41,8 @@ def _first_valid(plan: Plan) -> Setting:
 def _earlier_sweep(now: Sweep, force: bool) -> Sweep | None:
     """The sweep that is in the folder. Refuses a folder that holds anything which the user has not given up."""
     if not (now.folder / MANIFEST).is_file():
+        if (now.folder / files.SUMMARY).exists():
+            raise InputError(f"{now.folder} holds a run, whose report a sweep would replace; name another folder")
         try:
             files.refuse_unless_free(now.folder, force)
         except InputError as error:

@@ -120,6 +120,7 @@ def test_another_sweep_is_refused_and_force_removes_only_our_own_files(case):
         ({"overrides": {"households.count": 9}}, "households.count is 20 there, and 9 here"),
         ({"seeds": [2]}, "it has seed 1"),
         ({"out": case.parent}, "is not empty, and holds no sweep"),
+        ({"out": notes.parent, "force": True}, "holds a run"),
     ):
         with pytest.raises(gridflock.InputError, match=cause):
             sweep(case, **{"vary": {WATTS: [40]}} | options)
