@@ -28,7 +28,10 @@ class Regulating(NamedTuple):
 
 
 class Outlook:
-    """What a VPP knows of the markets, the weather and all its fleets. Arrays have one entry per period of the run."""
+    """What a VPP knows of the markets, the weather and all its fleets. Arrays have one entry per period of the run.
+
+    Its kW are at the scale of `households.represents`; divide them by a desk's `weight` for those of that fleet.
+    """
 
     def __init__(
         self, calendar: Calendar, rules: MarketRules | None, tariff: Tariff | None, weather: Surroundings, scale: float
@@ -101,18 +104,19 @@ class Outlook:
 
     def expected_kw(self, first: int, count: int) -> FloatArray:
         """What all fleets together are expected to draw."""
-        return np.sum([desk.expected_kw(first, count) for desk in self.desks.values()], axis=0)
+        return np.sum([desk.weight * desk.expected_kw(first, count) for desk in self.desks.values()], axis=0)
 
     def wanted_kw(self, first: int, count: int) -> FloatArray:
         """What is to be bought for them."""
-        beyond_kw = np.sum([desk.beyond_kw[first : first + count] for desk in self.desks.values()], axis=0)
+        beyond_kw = np.sum([d.weight * d.beyond_kw[first : first + count] for d in self.desks.values()], axis=0)
         return self.expected_kw(first, count) + beyond_kw
 
 
 class Desk:
     """One fleet as its VPP knows it."""
 
-    def __init__(self, fleet: str, terms: Terms | None, outlook: Outlook, stream: Stream) -> None:
+    def __init__(self, fleet: str, terms: Terms | None, outlook: Outlook, stream: Stream, scale: float) -> None:
+        self.mw_per_kw, self.weight = scale, scale / outlook.mw_per_kw
         self.fleet, self.terms, self.outlook, self.stream = fleet, terms, outlook, stream
         self._calendar = calendar = outlook.calendar
         self.commitment = Commitment(calendar, terms)
@@ -146,7 +150,7 @@ class Desk:
         baseline_kw = np.where(np.isnan(own_kw), forecast_kw, own_kw)
         if not np.array_equal(baseline_kw.ravel(), self.commitment.baseline[first * minutes :][: baseline_kw.size]):
             self.commitment.declare(first, baseline_kw.ravel())
-            self.mail.append(Declaration(self.fleet, first, baseline_kw.ravel() * self.outlook.mw_per_kw))
+            self.mail.append(Declaration(self.fleet, first, baseline_kw.ravel() * self.mw_per_kw))
         return baseline_kw
 
     def declare(self, first: int, kw: FloatArray | float) -> None:

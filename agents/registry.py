@@ -19,6 +19,7 @@ _FLEET_KEYS = (
     "device",
     "share",
     "homes_of",
+    "represents",
     "strategy",
     "reserve_kw",
     "product",

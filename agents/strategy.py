@@ -185,3 +185,4 @@ class Fleet:
     aggregator: str = "aggregator"
     lost_load_eur_kwh: float = 0.0
     homes_of: str | None = None  # the fleet whose draw of owners it shares
+    represents: float = 1.0  # real devices behind each one, as the TSO and the markets see it

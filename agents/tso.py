@@ -35,6 +35,7 @@ from gridflock.grid.frequency import (
 from gridflock.markets.calendar import Calendar
 from gridflock.markets.delivery import Judge, Verdict
 from gridflock.markets.gates import OPENING_TICKS, RESULTS, Agenda
+from gridflock.markets.pooling import JudgedPool, PoolTerms
 from gridflock.markets.products import AFRR, FCR, FCR_N, Commitment, Product, Products, Ramp
 from gridflock.markets.rules import MarketRules
 from gridflock.markets.sharing import SharingTerms
@@ -68,6 +69,7 @@ class Tso(Agent):
         events: Sequence[Event],
         rules: MarketRules | None,
         products: Products,
+        pools: tuple[PoolTerms, ...],
         sharing: SharingTerms | None,
         calendar: Calendar,
         fleets: tuple[Fleet, ...],
@@ -87,10 +89,14 @@ class Tso(Agent):
         self._products = [fleet.product for fleet in fleets]
         self._fleets = {f.name: Commitment(calendar, f.product and products.terms(f.product)) for f in fleets}
         self._judges = [Judge(books.rules.delivery.tolerance) for _ in fleets]
+        self._scales = {fleet.name: fleet.represents / 1000 for fleet in fleets}
+        pooled = {name: self._fleets[name] for name in books.fleets}
+        self._pools = [JudgedPool(p, pooled, calendar.clock.step_ms, books.rules.delivery.tolerance) for p in pools]
         self._window_ms = to_ms(books.rules.delivery.window)
-        self._exchange, self._auctions = Exchange(books), CapacityAuctions(books, products)
+        backers = [name for pool in pools for name in pool.backers]
+        self._exchange, self._auctions = Exchange(books), CapacityAuctions(books, products, backers)
         self._balancing = BalancingMarket(books, self._fleets)
-        self._house = ClearingHouse(books, self._exchange, self._auctions, self._balancing, sharing, represents)
+        self._house = ClearingHouse(books, self._exchange, self._auctions, self._balancing, sharing)
         self._results = Agenda(books.gates, [RESULTS])
         self._closings = Agenda(books.gates, sorted({f.product.value for f in books.fleets.values() if f.product}))
         self._system = (
@@ -124,7 +130,7 @@ class Tso(Agent):
 
     def _order_for_test(self, now: Moment, orders_kw: Mapping[str, Series]) -> None:
         for fleet, series in orders_kw.items():
-            if (mw := series.at(now.time_ms) * self._mw_per_kw) != self._fleets[fleet].order.last:
+            if (mw := series.at(now.time_ms) * self._scales[fleet]) != self._fleets[fleet].order.last:
                 self._fleets[fleet].order = ramp = Ramp(now.time_ms, 1, mw, mw)
                 self._books.tell(self._books.fleets[fleet].aggregator, say.Activation(fleet, *ramp))
 
@@ -171,18 +177,26 @@ class Tso(Agent):
     def _judge(self, period: int) -> dict[str, tuple[float, Verdict]]:
         """The reserve that each selling fleet held in a period, and how it delivered."""
         reserves = {}
+        pooled = {name: share for pool in self._pools for name, share in pool.close_period(period).items()}
         for (name, commitment), product, judge in zip(self._fleets.items(), self._products, self._judges, strict=True):
             if product is not None and name in self._books.fleets:
-                reserves[name] = held_mw, verdict = float(commitment.reserve[period]), judge.close_period()
+                alone = float(commitment.reserve[period]), judge.close_period()
+                reserves[name] = held_mw, verdict = pooled.get(name, alone)
                 self.record("delivery", self.calendar.start_ms(period), name, product.value, held_mw, *verdict[:2])
         return reserves
 
     def _advance(self, now: Moment, draw: say.Draw, lost_infeed_kw: float) -> None:
-        before, mw_per_kw = self._state, self._mw_per_kw
+        before = self._state
         fleet_columns: list[float] = []
-        unscheduled_mw = primary_mw = secondary_mw = ordered_mw = 0.0
-        fleets = zip(self._fleets.values(), self._products, self._judges, draw.milliwatts, strict=True)
-        for commitment, product, judge, milliwatts in fleets:
+        unscheduled_mw = primary_mw = secondary_mw = ordered_mw = left_mw = 0.0
+        window_ends = (now.time_ms + now.step_ms - self.calendar.origin_ms) % self._window_ms < now.step_ms
+        for pool in self._pools:
+            pool.split(self.calendar.period_at(now.time_ms), self._signal)
+            scaled = zip(self._scales.items(), draw.milliwatts, strict=True)
+            pool.observe(now, {name: milliwatts / 1e6 * scale for (name, scale), milliwatts in scaled}, window_ends)
+            secondary_mw, left_mw = secondary_mw - pool.backing_mw, left_mw + pool.left_mw
+        columns = self._fleets.values(), self._products, self._judges, self._scales.values(), draw.milliwatts
+        for commitment, product, judge, mw_per_kw, milliwatts in zip(*columns, strict=True):
             demand = commitment.demand(now.time_ms, now.step_ms, before.deviation_1_hz, self._signal)
             baseline, reserve, _, ordered = demand
             power_kw = milliwatts / 1e6
@@ -192,7 +206,7 @@ class Tso(Agent):
                 primary_mw += reserve * (product is FCR or product is FCR_N)
                 secondary_mw += reserve * (product is AFRR)
                 judge.observe(demand, power_kw * mw_per_kw, now.step_ms / HOUR_MS)
-                if (now.time_ms + now.step_ms - self.calendar.origin_ms) % self._window_ms < now.step_ms:
+                if window_ends:
                     judge.close_window()
             fleet_columns += (
                 power_kw,
@@ -202,7 +216,7 @@ class Tso(Agent):
                 ordered / mw_per_kw,
             )
 
-        deficits_mw = [lost_infeed_kw * mw_per_kw, 0.0]
+        deficits_mw = [lost_infeed_kw * self._mw_per_kw, 0.0]
         for event in self.events:
             deficits_mw[event.area - 1] += event.deficit_mw(now.elapsed_ms / 1000)
         generators_mw = self._balancing.generators.at(now.time_ms + now.step_ms / 2)
@@ -216,7 +230,7 @@ class Tso(Agent):
                 primary_share=min(primary_mw / _PRIMARY_MW, 1.0),
                 # Fleets that follow a recorded signal do not serve the model's own controller.
                 secondary_share=min(secondary_mw / _SECONDARY_MW, 1.0) if self.recorded_regulation is None else 0.0,
-                ordered_mw=generators_mw,
+                ordered_mw=generators_mw + left_mw * (self.recorded_regulation is None),
                 recorded_hz=math.nan if self.recorded_deviation_hz is None else before.deviation_1_hz,
             )
         balancing_mw = generators_mw + ordered_mw

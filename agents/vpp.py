@@ -23,6 +23,7 @@ from gridflock.engine.links import Window
 from gridflock.engine.messages import Message
 from gridflock.engine.parameters import Duration, Parameters, parameter, to_ms
 from gridflock.markets.calendar import Calendar
+from gridflock.markets.pooling import Pool, PoolTerms
 from gridflock.markets.products import Products, Ramp
 from gridflock.markets.rules import MarketRules
 from gridflock.markets.tariffs import Tariff
@@ -73,6 +74,7 @@ class Vpp(Agent):
         calendar: Calendar,
         represents: float,
         products: Products,
+        pools: tuple[PoolTerms, ...],
         rules: MarketRules | None,
         tariff: Tariff | None,
         surroundings: Surroundings,
@@ -83,7 +85,7 @@ class Vpp(Agent):
     ) -> None:
         super().__init__(model, address)
         self.aggregator, self.settings, self.calendar = aggregator, settings, calendar
-        self._represents, self._mw_per_kw, self._trades_intraday = represents, represents / 1000, trades_intraday
+        self._mw_per_kw, self._trades_intraday = represents / 1000, trades_intraday
         self._outlook = outlook = Outlook(calendar, rules, tariff, surroundings, self._mw_per_kw)
         outlook.trades_after_bidding = (
             trades_intraday and rules is not None and rules.intraday.gate < rules.balancing.gate
@@ -93,8 +95,11 @@ class Vpp(Agent):
             if fleet.size:
                 terms = None if fleet.product is None else products.terms(fleet.product)
                 stream = model.stream.of("fleet").of(fleet.name).of("central")
-                outlook.desks[fleet.name] = desk = Desk(fleet.name, terms, outlook, stream)
+                outlook.desks[fleet.name] = desk = Desk(fleet.name, terms, outlook, stream, fleet.represents / 1000)
                 self._units[fleet.name] = _Unit(fleet, desk, calendar)
+        commitments = {name: desk.commitment for name, desk in outlook.desks.items()}
+        scales = {name: desk.mw_per_kw for name, desk in outlook.desks.items()}
+        self._pools = [Pool(pool, commitments, scales, calendar.clock.step_ms) for pool in pools]
         peers: dict[type, list[CentralControl]] = {}
         for unit in self._units.values():
             unit.central.peers = peers.setdefault(unit.fleet.strategy, [])
@@ -132,6 +137,8 @@ class Vpp(Agent):
         if period != self._period:
             self._period = period
             self._instruct(now, period)
+        for pool in self._pools:
+            pool.split(period, self._signal)
         restoring = False
         for unit in self._commanding:
             desk, unit.central.deviation_hz = unit.desk, mains.deviation_hz
@@ -154,10 +161,12 @@ class Vpp(Agent):
     def _hear(self, message: Message) -> None:
         outlook, everyone = self._outlook, tuple(self._units)
         if isinstance(message, say.Award):
-            outlook.desks[message.fleet].commitment.hold(message.day, message.mw / self._mw_per_kw)
+            desk = outlook.desks[message.fleet]
+            desk.commitment.hold(message.day, message.mw / desk.mw_per_kw)
         elif isinstance(message, say.Activation):
-            first_kw, last_kw = message.first_mw / self._mw_per_kw, message.last_mw / self._mw_per_kw
-            outlook.desks[message.fleet].commitment.order = Ramp(message.start_ms, message.ramp_ms, first_kw, last_kw)
+            desk = outlook.desks[message.fleet]
+            first_kw, last_kw = message.first_mw / desk.mw_per_kw, message.last_mw / desk.mw_per_kw
+            desk.commitment.order = Ramp(message.start_ms, message.ramp_ms, first_kw, last_kw)
         elif isinstance(message, say.Holdings):
             outlook.bought_kw[message.first :][: len(message.mw)] = message.mw / self._mw_per_kw
         elif isinstance(message, say.RegulatingPrices):
@@ -258,7 +267,7 @@ class Vpp(Agent):
                 f"period(s); it is cut, to {reserve_kw[cut].min():,.0f} kW at the least"
             )
         costs = np.zeros(1) if capacity.cost_eur_mw_h is None else capacity.cost_eur_mw_h
-        return say.ReserveBid(unit.fleet.name, day, reserve_kw * self._mw_per_kw, costs, fixed_kw is not None)
+        return say.ReserveBid(unit.fleet.name, day, reserve_kw * unit.desk.mw_per_kw, costs, fixed_kw is not None)
 
     def _update(self, now: Moment, period: int, updates: list[say.FromMeters]) -> None:
         outlook = self._outlook
@@ -275,17 +284,18 @@ class Vpp(Agent):
             curves = self._units[offer.fleet].central.bids(period, offer.content)
             if curves is not None and period in self._gates:
                 for direction, curve in zip((1, -1), curves, strict=True):
-                    mw = curve.mw * self._mw_per_kw
+                    mw = curve.mw * self._outlook.desks[offer.fleet].mw_per_kw
                     self.send("aggregator", say.BalancingBid(offer.fleet, period, direction, curve.price_eur, mw))
 
     def _read(self, now: Moment, period: int, messages: list[say.FromMeters]) -> None:
-        microjoules, charges = 0, dict[str, float]()
+        microjoules, charges = 0.0, dict[str, float]()
         for message in messages:
+            unit = self._units[message.fleet]
             if isinstance(message, say.Charge):
-                charges[message.item] = charges.get(message.item, 0.0) + message.content / 1e9 * self._represents
+                charges[message.item] = charges.get(message.item, 0.0) + message.content / 1e9 * unit.fleet.represents
             else:
-                microjoules += message.content
+                microjoules += message.content * unit.desk.weight
                 mean_kw = message.content / self.calendar.simulated(period)[1] / 1e6
-                self._outlook.desks[message.fleet].metered_kw[period] = mean_kw
+                unit.desk.metered_kw[period] = mean_kw
         mwh = microjoules / 3.6e12 * self._mw_per_kw
         self.send("aggregator", say.Consumption(self.aggregator, period, mwh, tuple(sorted(charges.items()))))

@@ -86,6 +86,7 @@ def _centre(setting: Setting) -> Iterator[tuple[str, int, Builder]]:
     tables, fleets = setting.scenario.tables, setting.scenario.fleets
     shared: dict[str, Any] = {"rules": tables.markets, "calendar": setting.calendar}
     technical: dict[str, Any] = shared | {"products": tables.products, "represents": tables.households.represents}
+    technical["pools"] = tuple(tables.pools.values())
     orders_kw = None
     if signal := tables.signal:
         orders_kw = {} if signal.fleet is None else {signal.fleet: signal.series(setting.calendar.clock)}

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from gridflock.experiments.metrics import seen_mw
 from gridflock.experiments.results import Results
 from gridflock.grid.frequency import RATING_MW
 from gridflock.markets.products import LOAD_SHEDDING
@@ -42,7 +43,8 @@ def _system(results: Results, metrics: Mapping[str, float]) -> Iterator[str]:
         yield f"area 2 falls to {metrics['frequency_2_min_hz']:.2f} Hz; its relays, which are not modelled, would act"
     if metrics["frequency_1_min_hz"] < 49 and "relays" not in scenario:
         yield f"frequency falls to {metrics['frequency_1_min_hz']:.2f} Hz, where feeders would open; [relays] adds that"
-    if (peak_mw := metrics["peak_load_kw"] * results.scenario["households"]["represents"] / 1000) > RATING_MW[0]:
+    peaks_kw = results.table("timeseries", ["load_max_kw"]).load_max_kw.to_numpy()
+    if (peak_mw := seen_mw(results, peaks_kw).max()) > RATING_MW[0]:
         yield f"the households stand for up to {peak_mw:,.0f} MW, more than all of area 1 ({RATING_MW[0]:,.0f} MW)"
 
 

@@ -121,6 +121,7 @@ def fleets_of(tables: Tables, findings: Findings) -> tuple[Fleet, ...]:
                 Parameters(),
                 aggregator=supplier_of(tables),
                 lost_load_eur_kwh=households.lost_load_eur_kwh,
+                represents=households.represents,
             ),
         )
     return tuple(fleet for fleet in fleets if fleet is not None)
@@ -172,7 +173,8 @@ def _fleet(name: str, table: FleetTable, tables: Tables, findings: Findings) -> 
     (share, homes_of), product = _owners(name, tables, findings), product_of(key, table, strategy, tables, findings)
     options_and_terms = device_options, strategy, strategy_options, table.reserve_kw, product
     size, aggregator = round(share * tables.households.count), table.aggregator or supplier_of(tables)
-    fleet = Fleet(name, size, device, *options_and_terms, aggregator, table.lost_load_eur_kwh, homes_of)
+    represents = table.represents or tables.households.represents
+    fleet = Fleet(name, size, device, *options_and_terms, aggregator, table.lost_load_eur_kwh, homes_of, represents)
     if findings.sound(key, "time.step", "markets.period"):
         period = (tables.markets or MarketRules()).period
         for problem in strategy.problems(fleet, to_ms(tables.time.step), to_ms(period)):

@@ -36,6 +36,28 @@ def row_hours(results: Results, rows: int) -> FloatArray:
     return np.diff(edges_s) / 3600
 
 
+def mw_per_kw(results: Results, fleet: str) -> float:
+    """What a kW of a simulated fleet is to the TSO and the markets."""
+    scenario = results.scenario
+    return scenario["fleets"].get(fleet, {}).get("represents", scenario["households"]["represents"]) / 1000
+
+
+def seen_mw(results: Results, load_kw: FloatArray) -> FloatArray:
+    """A column of all households' load, at the size that the TSO and the markets see."""
+    common = results.scenario["households"]["represents"] / 1000
+    mw = common * load_kw
+    for name in results.summary["fleets"]:
+        if beyond := mw_per_kw(results, name) - common:
+            mw = mw + beyond * results.table("timeseries", [f"{name}.power_kw"]).to_numpy()[:, 0]
+    return mw
+
+
+def sellers(results: Results) -> list[str]:
+    """The fleets whose reserve counts: all but those that back other fleets of their pool."""
+    backers = [name for pool in results.scenario.get("pools", {}).values() if pool["slow"] for name in pool["fast"]]
+    return [name for name in results.summary["fleets"] if name not in backers]
+
+
 def _rms(values: FloatArray, hours: FloatArray) -> float:
     return math.sqrt(np.average(values**2, weights=hours))
 
@@ -50,8 +72,8 @@ def _system(results: Results) -> Figures:
     yield "frequency_1_max_hz", column("frequency_1_max_hz").max()
     yield "frequency_1_rms_mhz", _rms(column("frequency_1_rms_mhz"), hours)
     yield "peak_load_kw", column("load_max_kw").max()
-    yield "energy_kwh", (energy_kwh := math.fsum(load_kw * hours))
-    yield "metered_mwh", energy_kwh * results.scenario["households"]["represents"] / 1000
+    yield "energy_kwh", math.fsum(load_kw * hours)
+    yield "metered_mwh", math.fsum(seen_mw(results, load_kw) * hours)
     for state in ("emergency", "restoration"):
         yield f"vpp_{state}_s", round(3600 * math.fsum(hours * column(f"vpp_{state}_share")), 3)
 
@@ -82,6 +104,25 @@ def _fleet(results: Results, name: str) -> Figures:
     if len(comfort := results.comfort[results.comfort.fleet == name]):
         yield "switchings_per_device_day", comfort.switchings.sum() / comfort.devices.iloc[0] * 24 / hours.sum()
         yield "breach_percent", 100 * comfort.breaches.sum() / comfort.devices.sum()
+
+
+def _pool(results: Results, names: list[str]) -> Figures:
+    def total_mw(column: str, fleets: list[str]) -> FloatArray:
+        table = results.table("timeseries", [f"{name}.{column}" for name in fleets]).to_numpy()
+        return (table * [mw_per_kw(results, name) for name in fleets]).sum(axis=1)
+
+    if (selling := [name for name in names if name in sellers(results)]) and (
+        reserve := total_mw("reserve_kw", selling)
+    ).any():
+        baseline, target, power = (total_mw(column, names) for column in ("baseline_kw", "target_kw", "power_kw"))
+        hours = row_hours(results, len(reserve))
+        yield "reserve_mw", float(np.average(reserve, weights=hours))
+        yield (
+            "reserve_error_percent",
+            100 * np.sum((abs(power - target) * hours)[reserve > 0]) / np.sum(reserve * hours),
+        )
+        if score := pjm_score(baseline - target, baseline - power, row_length(results).total_seconds()):
+            yield "pjm_score", sum(score) / 3
 
 
 def _network(results: Results) -> Figures:
@@ -137,4 +178,6 @@ def measure(results: Results) -> dict[str, float]:
     """The metrics that are defined for this run."""
     figures = [*_system(results), *_network(results), *_money(results), *_traffic(results)]
     figures += [(f"{name}.{key}", value) for name in fleet_names(results) for key, value in _fleet(results, name)]
+    for name, pool in results.scenario.get("pools", {}).items():
+        figures += [(f"pools.{name}.{key}", value) for key, value in _pool(results, pool["slow"] + pool["fast"])]
     return {name: value if type(value) is int else float(value) for name, value in figures if math.isfinite(value)}

@@ -109,7 +109,7 @@ class Bench:
 
     def _run(self, points: Points, capacity_kw: float | None, out: Path | None = None) -> Results:
         given, name = self.scenario.given, self.fleet.name
-        dropped = ("network", "relays", "regulation", "events", "output", "sharing")
+        dropped = ("network", "relays", "regulation", "events", "output", "sharing", "pools")
         tables = {key: table for key, table in given.items() if key not in dropped}
         fleet = {key: value for key, value in given["fleets"][name].items() if key != "reserve_kw"}
         if self.product != MFRR:
@@ -135,7 +135,7 @@ class Bench:
         ours = (trades.fleet == self.fleet.name) & (trades.market == market)
         sides = ("up", "down") if self.product == MFRR and self.terms.symmetric else set(side[ours]) - {"down"}
         mw = [(trades.mw * (ours & (side == one))).groupby(trades.time).sum().min() for one in sides]
-        return 1000 * float(min(mw, default=0.0)) / self.scenario.tables.households.represents
+        return 1000 * float(min(mw, default=0.0)) / self.fleet.represents
 
     def ceiling_kw(self) -> float:
         """The most that its VPP would hold; where that knows no limit, the most that the fleet draws or feeds in."""
@@ -213,7 +213,7 @@ def _row(check: Check) -> dict[str, Any]:
 
 
 def _examine(bench: Bench, given_kw: float | None, folder: Path | None) -> tuple[dict[str, Any], Trial]:
-    mw_per_kw = bench.scenario.tables.households.represents / 1000
+    mw_per_kw = bench.fleet.represents / 1000
     capacity_kw, source = _capacity(bench, given_kw)
     _log.info("testing %s kW of fleet %s as %s", f"{capacity_kw:,.4g}", bench.fleet.name, bench.product)
     trial = bench.trial(capacity_kw, thorough=True, folder=folder and folder / "runs")

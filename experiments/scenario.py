@@ -16,6 +16,7 @@ from gridflock.experiments.commerce import check_commerce, with_clearings
 from gridflock.experiments.communication import check_events, links_of
 from gridflock.experiments.consistency import check_sample, check_signal, check_time, fleets_of
 from gridflock.experiments.plugins import Plugin, imported_plugins, load_plugin
+from gridflock.experiments.pools import check_pools, check_scales
 from gridflock.experiments.scenario_files import anchor_paths, override, plain, read_tables
 from gridflock.experiments.tables import FORMAT, Tables
 from gridflock.experiments.topology import check_wiring
@@ -103,6 +104,8 @@ def examine(source: Source, overrides: Mapping[str, Any], findings: Findings) ->
     check_sample(tables, findings)
     fleets, links = fleets_of(tables, findings), links_of(tables, findings)
     check_commerce(tables, fleets, findings)
+    check_pools(tables, fleets, findings)
+    check_scales(tables, fleets, findings)
     check_signal(tables, fleets, findings)
     check_events(tables, fleets, findings)
     check_wiring(tables.architecture, fleets, findings)

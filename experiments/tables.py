@@ -16,6 +16,7 @@ from gridflock.experiments.signals import Signal
 from gridflock.grid.frequency import Event, FrequencySettings
 from gridflock.grid.limits import Limits
 from gridflock.grid.relays import RelaySettings
+from gridflock.markets.pooling import PoolTerms
 from gridflock.markets.products import Products
 from gridflock.markets.rules import MarketRules, ProductName
 from gridflock.markets.sharing import SharingTerms
@@ -86,6 +87,9 @@ class FleetTable(Parameters):
     device: str = parameter(..., "A name from `gridflock list`")
     share: float = parameter(1.0, "Share of the households that own one", low=0, high=1)
     homes_of: str | None = parameter(None, "Only homes with a device of this fleet own one; `share` is then of those")
+    represents: float | None = parameter(
+        None, "Real devices behind each one; left out, `households.represents`", low=1e-6, high=1e9
+    )
     strategy: str = parameter("thermostat", "A name from `gridflock list`")
     reserve_kw: float | None = parameter(
         None, "Reserve of the simulated fleet; left out, the VPP and the reserve market decide", unit="kW", low=0
@@ -125,6 +129,7 @@ class Tables(Parameters):
     network: Network | None = parameter(None, "")
     households: Households = parameter({}, "")
     fleets: dict[str, FleetTable] = parameter({}, "")
+    pools: dict[str, PoolTerms] = parameter({}, "")
     meters: MeterErrors = parameter({}, "")
     frequency: FrequencySettings = parameter({}, "")
     relays: RelaySettings | None = parameter(None, "")

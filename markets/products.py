@@ -150,6 +150,7 @@ class Commitment:
         self.baseline = np.zeros(calendar.periods * calendar.period_minutes)
         self.reserve = np.zeros(calendar.periods)
         self.order = Ramp()
+        self.part: float | None = None  # in a pool, the share of the reserve that its band calls on in this step
         self._until_ms: int | None = None
         self._standing = (0.0, 0.0)
 
@@ -171,7 +172,9 @@ class Commitment:
             baseline = Series(self.calendar.origin_ms, MINUTE_MS, self.baseline).mean(time_ms, step_ms)
             self._standing = baseline, float(self.reserve[self.calendar.period_at(time_ms)])
         baseline, reserve = self._standing
-        activated = reserve * self.terms.activation(deviation_hz, regulation) if reserve and self.terms else 0.0
+        activated = 0.0
+        if reserve and self.terms:
+            activated = reserve * (self.terms.activation(deviation_hz, regulation) if self.part is None else self.part)
         order = self.order
         return Demand(
             baseline, reserve, activated, order.at(time_ms + step_ms / 2) if order.first or order.last else 0.0

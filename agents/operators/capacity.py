@@ -13,10 +13,13 @@ from gridflock.markets.settlement import CONVENTIONAL
 
 
 class CapacityAuctions:
-    """Without markets there are no conventional offers and no minimum, so what is offered is held up to the need."""
+    """Without markets there are no conventional offers and no minimum, so what is offered is held up to the need.
 
-    def __init__(self, books: Books, products: Products) -> None:
-        self.books, self.products = books, products
+    `backers` serve the reserve that other fleets of their pool sell, so they hold what they offer and sell none of it.
+    """
+
+    def __init__(self, books: Books, products: Products, backers: list[str]) -> None:
+        self.books, self.products, self.backers = books, products, backers
         self._bids: dict[tuple[Product | None, int], list[tuple[int, ReserveBid]]] = {}
         self.income_eur: dict[int, dict[tuple[Product, str], float]] = {}  # by period; conventional plant is fleet ""
         self.sold_mw: dict[int, dict[str, float]] = {}
@@ -28,12 +31,15 @@ class CapacityAuctions:
     def clear(self, product: Product, day: int) -> list[Award]:
         """Hold a day's auction of a product."""
         bids, periods = self._bids.pop((product, day), []), self.books.calendar.periods_of(day)
+        unsold = [Award(bid.fleet, day, bid.mw) for _, bid in bids if bid.fleet in self.backers]
+        bids = [(placed_ms, bid) for placed_ms, bid in bids if bid.fleet not in self.backers]
         won_mw = np.array([self._clear_period(product, day, period, bids) for period in periods]).T
         for (_, bid), mw in zip(bids, won_mw, strict=True):
             for period in periods if self.books.trading else ():
                 if period in self.books.calendar.simulated_periods:
                     self.sold_mw.setdefault(period, {})[bid.fleet] = float(mw[period - periods.start])
-        return [Award(bid.fleet, day, bid.mw if bid.firm else mw) for (_, bid), mw in zip(bids, won_mw, strict=True)]
+        sold = [Award(bid.fleet, day, bid.mw if bid.firm else mw) for (_, bid), mw in zip(bids, won_mw, strict=True)]
+        return sold + unsold
 
     def _clear_period(self, product: Product, day: int, period: int, bids: list[tuple[int, ReserveBid]]) -> FloatArray:
         books, need_mw = self.books, self.products.terms(product).need_mw

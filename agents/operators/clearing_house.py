@@ -35,10 +35,9 @@ class ClearingHouse:
         auctions: CapacityAuctions,
         balancing: BalancingMarket,
         sharing: SharingTerms | None,
-        represents: float,
     ) -> None:
         self.books, self.exchange, self.auctions, self.balancing = books, exchange, auctions, balancing
-        self.sharing, self.represents = sharing, represents
+        self.sharing = sharing
 
     def settle(self, used: Sequence[Consumption], reserves: Mapping[str, tuple[float, Verdict]]) -> None:
         """Close a period. `reserves` has what each fleet held, and how it delivered."""
@@ -91,7 +90,7 @@ class ClearingHouse:
                     capacity_eur - penalty_eur + math.fsum(mwh * prices.regulating(mwh) for mwh in paid_mwh),
                     sold_mw * hours * abs(prices.spot_eur_mwh - self.sharing.fuel_eur_mwh),
                     (verdict.up - verdict.down) / 2,
-                    fleet.size * self.represents,
+                    fleet.size * fleet.represents,
                     name in self.sharing.stores,
                 )
                 yield from share_out(self.sharing, fleet.aggregator, service)

@@ -185,6 +185,7 @@ class _Central(CentralControl):
         """The bids that it takes against the aggregator's own imbalance."""
         parameters, desk, count = self.parameters, self.desk, costs.shape[1]
         short_kw = desk.outlook.expected_kw(period, count) - desk.outlook.bought_kw[period : period + count]
+        short_kw /= desk.weight
         taken, helpful = np.zeros(len(sides), dtype=bool), sides == (short_kw[0] < 0)
         if (
             parameters.own_balancing

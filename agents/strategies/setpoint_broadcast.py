@@ -143,7 +143,7 @@ class _Central(CentralControl):
 
     def schedule(self, day: int, description: Any) -> None:
         desk, outlook, periods = self.desk, self.desk.outlook, self.calendar.periods_of(day)
-        first, count, scale = periods.start, len(periods), outlook.mw_per_kw
+        first, count, scale = periods.start, len(periods), desk.mw_per_kw
         if (model := self._identify()) is None:  # pairs of opposite signals, so that no house drifts
             signs = np.where(desk.stream.uniform(np.array(periods[::2])) < 0.5, -_PROBE, _PROBE)
             self._signals[first : periods.stop] = np.outer(signs, [1, -1]).ravel()[:count]
@@ -154,7 +154,7 @@ class _Central(CentralControl):
             curves = [SupplyCurve(np.array([-np.inf, np.inf]), p[None]) for p in outlook.spot_eur_mwh(first, count)]
         best = schedule_signal(
             curves,
-            scale * (outlook.wanted_kw(first, count) - desk.expected_kw(first, count)),
+            scale * (outlook.wanted_kw(first, count) / desk.weight - desk.expected_kw(first, count)),
             scale * self._predict_kw(periods.stop)[-count:],
             scale * model.effect(np.eye(1, count + after)[0]),
             scale * description / 1000,
@@ -196,9 +196,9 @@ class _Central(CentralControl):
         outlook, tariff, gains_eur = self.desk.outlook, self.desk.outlook.tariff, np.zeros(2)
         added_kw = self._model.effect(self._signals[: periods.stop])
         for period in periods:
-            curve, bought_kw = outlook.supply(period), float(outlook.wanted_kw(period, 1)[0])
+            curve, bought_kw = outlook.supply(period), float(outlook.wanted_kw(period, 1)[0]) / self.desk.weight
             both_kw = np.array([bought_kw - added_kw[period], bought_kw])  # without the signal, and with it
-            spot = np.array([curve.at(kw * outlook.mw_per_kw) for kw in both_kw])
+            spot = np.array([curve.at(kw * self.desk.mw_per_kw) for kw in both_kw])
             if tariff is None:
                 sold = 0 * spot
             elif tariff.kind == "spot":

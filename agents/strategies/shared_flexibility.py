@@ -159,7 +159,7 @@ class _Central(CentralControl):
         spread[:, ~np.isnan(outlook.premium_eur_mwh[first : first + count])] = 1.0
         premium = spread * (sizes[0] * (place < up) - sizes[1] * (place > 1 - down))
         errors = stream.of("demand").normal(np.arange(scenarios), first)[:, None]
-        other_kw = outlook.expected_kw(first, count) - desk.expected_kw(first, count)
+        other_kw = outlook.expected_kw(first, count) / desk.weight - desk.expected_kw(first, count)
         per_kw_k = 1000 * np.array(warming(self._row[0]))
         return Situation(
             outlook.spot_eur_mwh(first, count),
@@ -188,7 +188,7 @@ class _Central(CentralControl):
         if desk.outlook.rules is None:
             return
         situation = self._situation("day", first, desk.forecast_kw(first, end - first), np.zeros(2))
-        forecast_kw = desk.outlook.expected_kw(first, end - first)
+        forecast_kw = desk.outlook.expected_kw(first, end - first) / desk.weight
         plain = self._decide(situation, forecast_kw)
         chosen = self._decide(situation, None) if self.parameters.purchase == "optimal" else plain
         if plain is not None and chosen is not None:
@@ -206,7 +206,7 @@ class _Central(CentralControl):
         )
         planned_kw = np.append(room.planned_w / 1000, desk.forecast_kw(period, count)[1:])
         situation = self._situation("period", period, planned_kw, room.moved_k / self.size)
-        decision = self._decide(situation, outlook.bought_kw[period : period + count], True)
+        decision = self._decide(situation, outlook.bought_kw[period : period + count] / desk.weight, True)
         _, adjustment_kw, up_kw, down_kw, _ = decision or Decision(planned_kw, 0.0, 0.0, 0.0, 0.0)
         least_kw, most_kw = room.drawn_w[[0, -1]] / 1000
         adjustment_kw *= abs(adjustment_kw) > _NEGLIGIBLE * self._rating_kw

@@ -88,8 +88,7 @@ def event_chart(results: Results, at: datetime) -> Chart:
             draw.legend(frequency)
         power.set(ylabel="MW below baseline" if responses else "MW")
         _finish([power], results, 5 if first else 8)
-    scale = results.scenario["households"]["represents"] * results.summary["households"]
-    caption = f"The largest disturbance, and what the fleets of {scale:,.0f} households deliver"
+    caption = "The largest disturbance, and what the fleets deliver at the size that they stand for"
     return draw.chart(figure, f"{caption}. Dotted is what is asked of them.")
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from gridflock.agents.needs import disclosed
-from gridflock.experiments.metrics import fleet_names
+from gridflock.experiments.metrics import fleet_names, mw_per_kw, sellers
 from gridflock.experiments.report import charts, money, story
 from gridflock.experiments.report.drawing import styled
 from gridflock.experiments.report.templates import fill, number
@@ -18,10 +18,10 @@ _COMMON = ("energy_kwh", "reserve_kw", "reserve_error_percent", "switchings_per_
 
 
 def _tiles(results: Results) -> Iterator[tuple[str, str]]:
-    metrics, scale = results.metrics, results.scenario["households"]["represents"] / 1000
+    metrics = results.metrics
     yield f"{metrics['frequency_1_min_hz']:.3f} Hz", "lowest frequency in area 1"
-    if held := [metrics[key] for name in results.summary["fleets"] if (key := f"{name}.reserve_kw") in metrics]:
-        yield f"{scale * sum(held):,.1f} MW", "reserve held by the fleets, on average"
+    if held_mw := sum(mw_per_kw(results, name) * metrics.get(f"{name}.reserve_kw", 0) for name in sellers(results)):
+        yield f"{held_mw:,.1f} MW", "reserve held by the fleets, on average"
     yield f"{metrics['metered_mwh']:,.{0 if abs(metrics['metered_mwh']) > 100 else 2}f} MWh", "used by the households"
     if "vm_min_pu" in metrics:
         yield f"{metrics['vm_min_pu']:.3f} pu", "lowest voltage"

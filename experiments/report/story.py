@@ -9,7 +9,7 @@ import pandas as pd
 
 from gridflock.engine.parameters import format_duration, parse_duration
 from gridflock.experiments.cautions import replays_frequency
-from gridflock.experiments.metrics import aggregator_names, row_length
+from gridflock.experiments.metrics import aggregator_names, mw_per_kw, row_length
 from gridflock.experiments.results import Results
 
 _MINUTE, _AFTERMATH = timedelta(minutes=1), timedelta(hours=1)
@@ -63,6 +63,9 @@ def introduction(results: Results) -> str:
         text += (
             f" To the power system and the markets they stand for {represents * summary['households']:,.0f} households."
         )
+    for name, table in scenario["fleets"].items():
+        if "represents" in table:
+            text += f" Fleet “{name}” stands for {table['represents'] * summary['fleets'][name]:,.0f} devices."
     if (count := len(aggregator_names(results))) > 1:
         text += f" {count} aggregators compete, each with a virtual power plant (VPP) that runs some of the fleets."
     else:
@@ -86,10 +89,9 @@ def events(results: Results) -> list[tuple[datetime, dict[str, Any]]]:
 
 def responses_mw(results: Results, series: pd.DataFrame) -> dict[str, tuple[pd.Series, pd.Series]]:
     """How far below its baseline each selling fleet is asked to be, and is, at the size that the power system sees."""
-    scale = results.scenario["households"]["represents"] / 1000
 
     def below(name: str, column: str) -> pd.Series:
-        return scale * (series[f"{name}.baseline_kw"] - series[f"{name}.{column}"])
+        return mw_per_kw(results, name) * (series[f"{name}.baseline_kw"] - series[f"{name}.{column}"])
 
     return {
         name: (below(name, "target_kw"), below(name, "power_kw"))
@@ -110,11 +112,11 @@ def _aftermath(results: Results, at: datetime, sign: int) -> Iterator[Entry]:
         )
     row = row_length(results)
     rows = max(_MINUTE // row, 1)
-    window, scale = _in_words(format_duration(rows * row)), results.scenario["households"]["represents"] / 1000
+    window = _in_words(format_duration(rows * row))
     for name, both_mw in responses_mw(results, series).items():
         ahead = pd.api.indexers.FixedForwardWindowIndexer(window_size=rows)
         asked_mw, mw = (sign * column.rolling(ahead, min_periods=1).mean() for column in both_mw)
-        if asked_mw.max() > _NOTABLE_SHARE * scale * series[f"{name}.reserve_kw"].max():
+        if asked_mw.max() > _NOTABLE_SHARE * mw_per_kw(results, name) * series[f"{name}.reserve_kw"].max():
             k = (asked_mw >= 0.9 * asked_mw.max()).idxmax()
             unit, factor = ("MW", 1) if asked_mw[k] >= 1 else ("kW", 1000)
             change = f"{'lowers' if sign * mw[k] >= 0 else 'raises'} its load by {factor * abs(mw[k]):,.1f} {unit}"
