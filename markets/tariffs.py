@@ -6,11 +6,38 @@ import numpy as np
 from pydantic import model_validator
 
 from gridflock.engine.arrays import FloatArray, IntArray
-from gridflock.engine.clock import DAY_MS
-from gridflock.engine.parameters import Parameters, parameter
+from gridflock.engine.clock import DAY_MS, HOUR_MS
+from gridflock.engine.parameters import Duration, Parameters, Period, parameter, to_ms
 from gridflock.markets.calendar import Calendar
 
 KINDS = ("flat", "time-of-use", "spot")
+_WEEK = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_FIRST_WEEKDAY = _WEEK.index("thu")  # of 1970
+
+
+class PriceChange(Parameters):
+    """A passing change of the price of imported energy, under every kind of tariff. Changes apply in their order."""
+
+    at: Duration = parameter(..., "When it begins, from the start of the run")
+    lasts: Period = parameter("1h", "How long it lasts")
+    factor: float = parameter(1.0, "Multiplies the price, without the network fee", low=-1000, high=1000)
+    added_eur_mwh: float = parameter(0.0, "Added after that", unit="EUR/MWh", low=-1e5, high=1e5)
+    notice: Duration = parameter("24h", 'How long before it begins the meters are told; "0s" leaves it unannounced')
+
+    @model_validator(mode="after")
+    def _changes(self) -> Self:
+        if self.factor == 1 and not self.added_eur_mwh:
+            raise ValueError("this changes nothing; set factor or added_eur_mwh")
+        return self
+
+
+class Notice(NamedTuple):
+    """A change of price as a meter learns of it."""
+
+    start_ms: int
+    end_ms: int
+    factor: float
+    added_eur_mwh: float
 
 
 class Tariff(Parameters):
@@ -22,18 +49,35 @@ class Tariff(Parameters):
     off_peak_eur_mwh: float = parameter(80.0, "The time-of-use price in the other hours", unit="EUR/MWh")
     peak_from_hour: float = parameter(7.0, "When the peak hours begin, by the local clock", unit="h", low=0, high=24)
     peak_until_hour: float = parameter(22.0, "When they end", unit="h", low=0, high=24)
+    off_peak_days: list[Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]] = parameter(
+        [], 'Days without peak hours, such as ["sat", "sun"]'
+    )
     margin_eur_mwh: float = parameter(
         5.0, "Added to the day-ahead price in the spot tariff, and taken off it for exports", unit="EUR/MWh", low=0
+    )
+    export_eur_mwh: float | None = parameter(
+        None, "A fixed price for exports; left out, the day-ahead price less the margin", unit="EUR/MWh"
     )
     network_eur_mwh: float = parameter(
         0.0, "Network fee and taxes on imports, which the aggregator passes on", unit="EUR/MWh", low=0
     )
+    changes: list[PriceChange] = parameter([], "")
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         if self.peak_from_hour > self.peak_until_hour:
             raise ValueError("peak_from_hour must not be after peak_until_hour; for a dear night, swap the two prices")
         return self
+
+
+def notices(tariff: Tariff | None, calendar: Calendar, opening_ms: int) -> list[tuple[int, int, Notice]]:
+    """The tick in which each change is made known, its number, and what is said; the latest comes first."""
+    due = []
+    for number, change in enumerate(tariff.changes if tariff else ()):
+        start_ms = calendar.clock.start_ms + to_ms(change.at)
+        notice = Notice(start_ms, start_ms + to_ms(change.lasts), change.factor, change.added_eur_mwh)
+        due.append((max(calendar.last_tick_before(start_ms - to_ms(change.notice)), opening_ms), number, notice))
+    return sorted(due, reverse=True)
 
 
 class Retail(NamedTuple):
@@ -43,20 +87,12 @@ class Retail(NamedTuple):
     sell_eur_mwh: FloatArray
 
 
-def retail_prices(
-    tariff: Tariff | None, spot_eur_mwh: FloatArray, hours: FloatArray, period_h: float, kind: str = ""
-) -> Retail:
-    """For periods that begin at these hours, under the tariff's kind or another. Without one, the day-ahead price."""
-    if tariff is None:
-        return Retail(spot_eur_mwh, spot_eur_mwh.copy())
-    peak = np.diff(np.clip([hours, hours + period_h], tariff.peak_from_hour, tariff.peak_until_hour), axis=0)[0]
-    energy = {
-        "flat": np.full(len(hours), tariff.flat_eur_mwh),
-        "time-of-use": tariff.off_peak_eur_mwh
-        + (tariff.peak_eur_mwh - tariff.off_peak_eur_mwh) * np.round(peak / period_h, 9),
-        "spot": spot_eur_mwh + tariff.margin_eur_mwh,
-    }[kind or tariff.kind]
-    return Retail(energy + tariff.network_eur_mwh, spot_eur_mwh - tariff.margin_eur_mwh)
+def _peak_shares(tariff: Tariff, local_ms: IntArray, period_h: float) -> FloatArray:
+    """How much of each period lies in the peak hours."""
+    hours = local_ms % DAY_MS / HOUR_MS
+    peak_h = np.minimum(hours + period_h, tariff.peak_until_hour) - np.maximum(hours, tariff.peak_from_hour)
+    has_peak = np.array([day not in tariff.off_peak_days for day in _WEEK])
+    return np.round(np.maximum(peak_h, 0) / period_h, 9) * has_peak[(local_ms // DAY_MS + _FIRST_WEEKDAY) % 7]
 
 
 class Board:
@@ -67,6 +103,7 @@ class Board:
         self.day = DAY_MS // calendar.period_ms
         self._values = np.zeros(calendar.periods + 2 * self.day)  # from a day before the first period
         self.known_until = 0
+        self.notices: dict[int, Notice] = {}  # the changes of the retail price that are known, by their number
 
     def enter(self, first: int, values: FloatArray) -> None:
         """Take values from a period on, which may lie up to a day before the first."""
@@ -82,7 +119,24 @@ class Board:
         return self._values[self._sources(first, count) + self.day]
 
     def retail(self, tariff: Tariff | None, first: int, count: int, kind: str = "") -> Retail:
-        """What a household pays and gets in those periods, if the values are day-ahead prices."""
+        """What a household pays and gets in those periods, if the values are day-ahead prices.
+
+        That is under the tariff's kind or another, and without a tariff the day-ahead price. Of the tariff's changes
+        only those count that are in `notices`, each for its share of a period.
+        """
         calendar, spot = self.calendar, self.between(first, count)
-        hours = spot[:0] if tariff is None else calendar.clock.hours(calendar.starts_ms(first, count))
-        return retail_prices(tariff, spot, hours, calendar.period_h, kind)
+        if tariff is None:
+            return Retail(spot, spot.copy())
+        starts_ms, kind = calendar.starts_ms(first, count), kind or tariff.kind
+        if kind == "time-of-use":
+            peak = _peak_shares(tariff, calendar.clock.local_ms(starts_ms), calendar.period_h)
+            energy = tariff.off_peak_eur_mwh + (tariff.peak_eur_mwh - tariff.off_peak_eur_mwh) * peak
+        else:
+            energy = np.full(count, tariff.flat_eur_mwh) if kind == "flat" else spot + tariff.margin_eur_mwh
+        for _, notice in sorted(self.notices.items()):
+            if notice.end_ms > calendar.start_ms(first):
+                within_ms = np.minimum(starts_ms + calendar.period_ms, notice.end_ms) - starts_ms.clip(notice.start_ms)
+                share = np.maximum(within_ms, 0) / calendar.period_ms
+                energy = energy + share * ((notice.factor - 1) * energy + notice.added_eur_mwh)
+        sell = spot - tariff.margin_eur_mwh if tariff.export_eur_mwh is None else np.full(count, tariff.export_eur_mwh)
+        return Retail(energy + tariff.network_eur_mwh, sell)
