@@ -20,10 +20,10 @@ from gridflock.engine.messages import Message
 from gridflock.engine.parameters import Parameters, parameter, to_ms
 from gridflock.markets.calendar import Calendar
 from gridflock.markets.clearing import Bids, bundle
-from gridflock.markets.gates import BALANCING, DAY_AHEAD, INTRADAY, Agenda, Gates
+from gridflock.markets.gates import BALANCING, DAY_AHEAD, INTRADAY, OPENING_TICKS, Agenda, Gates
 from gridflock.markets.products import Product
 from gridflock.markets.rules import MarketRules
-from gridflock.markets.tariffs import Board
+from gridflock.markets.tariffs import Board, Tariff, notices
 
 
 class AggregatorSettings(Parameters):
@@ -59,6 +59,7 @@ class Aggregator(Agent):
         forecasts: Forecasts,
         calendar: Calendar,
         products: Mapping[str, Product],
+        tariff: Tariff | None,
     ) -> None:
         super().__init__(model, address)
         self.name, self.settings, self.calendar, self.products = name, settings, calendar, products
@@ -67,12 +68,16 @@ class Aggregator(Agent):
         self._stream = model.stream.of("price forecast").of(name)
         sold = sorted({product.value for product in products.values()})
         self._agenda = Agenda(Gates(calendar, self.rules), [DAY_AHEAD, *sold, *(INTRADAY, BALANCING) * self._trading])
-        self.wake_ms = self._agenda.next_ms
+        self._notices = notices(tariff, calendar, calendar.clock.start_ms - OPENING_TICKS * calendar.clock.step_ms)
+        self.wake_ms = self._next_ms()
         # The impact is how far the price lay above the reference.
         self._reference, self._impact, self._others_mw = (Board(calendar) for _ in range(3))
         self._bought_mw = np.zeros(calendar.periods)
         self._reserves: dict[int, tuple[say.ReserveBid, ...]] = {}
         self._waiting: dict[int, list[str]] = {}  # by day: the gates that wait for the plan that has been asked for
+
+    def _next_ms(self) -> int:
+        return min(self._agenda.next_ms, self._notices[-1][0]) if self._notices else self._agenda.next_ms
 
     def down(self, now: Moment, mail: Sequence[Message]) -> None:
         for message in mail:
@@ -94,7 +99,10 @@ class Aggregator(Agent):
                     self._waiting.setdefault(subject, []).append(gate)
                 else:
                     self._bid_reserve(Product(gate), subject)
-            self.wake_ms = self._agenda.next_ms
+            while self._notices and self._notices[-1][0] <= now.time_ms:
+                _, number, notice = self._notices.pop()
+                self.send("vpp", say.PriceNotice(number, (), notice))
+            self.wake_ms = self._next_ms()
         for day, gates in sorted(self._waiting.items()):
             self.send("vpp", say.DayAhead(day, self._expected(day), INTRADAY in gates, DAY_AHEAD in gates))
         for request in requests:

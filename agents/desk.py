@@ -13,7 +13,7 @@ from gridflock.markets.calendar import Calendar
 from gridflock.markets.day_ahead import SupplyCurve, supply_curve
 from gridflock.markets.products import Commitment, Terms
 from gridflock.markets.rules import MarketRules
-from gridflock.markets.tariffs import Board, Retail, Tariff
+from gridflock.markets.tariffs import Board, Notice, Retail, Tariff
 
 # Until it has seen regulating prices, a VPP expects a day's worth of these. Assumed.
 _PRIOR_CHANCE, _PRIOR_PREMIUM_EUR_MWH = 0.3, 20.0
@@ -51,6 +51,10 @@ class Outlook:
         columns = prices.price_eur_mwh, prices.reference_eur_mwh, prices.others_mw
         for board, values in zip(self._boards, columns, strict=True):
             board.enter(prices.first, values)
+
+    def take_notice(self, number: int, notice: Notice) -> None:
+        """Learn of a change of the retail price."""
+        self._boards[0].notices[number] = notice
 
     def spot_eur_mwh(self, first: int, count: int) -> FloatArray:
         """Day-ahead prices: as published, and beyond that as foreseen."""

@@ -202,6 +202,8 @@ class MeterBlock(Agent):
             if isinstance(request, say.PlanRequest):
                 self._boards[circuit.aggregator].enter(request.first, request.price_eur_mwh)
                 self._plan(now, circuit, request.about)
+            elif isinstance(request, say.PriceNotice):
+                self._boards[circuit.aggregator].notices[request.about] = request.notice
             elif isinstance(request, say.UpdateRequest):
                 self._update(now, circuit, request.about)
             elif (offer := circuit.local.offer(now, request.about)) is not None:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.engine.messages import HEADER_BYTES, Message, Service, add_up, is_whole, size_bytes
+from gridflock.markets.tariffs import Notice
 
 Merge = Callable[[Sequence[Any]], Any]
 
@@ -163,6 +164,13 @@ class PlanRequest(Request):
 
     first: int
     price_eur_mwh: FloatArray
+
+
+@dataclass(frozen=True)
+class PriceNotice(Request):
+    """Makes known the change of the retail price that has the number `about`. It needs no answer."""
+
+    notice: Notice
 
 
 @dataclass(frozen=True)

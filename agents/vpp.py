@@ -179,6 +179,8 @@ class Vpp(Agent):
             if isinstance(message, say.OfferRequest):
                 self._gates.add(message.about)
                 self._offered_until = message.about
+            elif isinstance(message, say.PriceNotice):
+                outlook.take_notice(message.about, message.notice)
             self.send("grid", replace(message, fleets=everyone))
 
     def _clear(self, now: Moment, desk: Desk) -> None:

@@ -113,6 +113,7 @@ def _centre(setting: Setting) -> Iterator[tuple[str, int, Builder]]:
             "settings": settings,
             "forecasts": tables.forecasts,
             "products": products,
+            "tariff": tables.tariff,
         }
         yield aggregator, 1, partial(Aggregator, **trader, **shared)
         coordinator = partial(
