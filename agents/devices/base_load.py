@@ -56,6 +56,7 @@ class BaseLoadParameters(Parameters):
     mean_kw: float | None = parameter(
         None, "Mean per household; left out, 0.45 or that of the measured household", unit="kW", low=0, high=1000
     )
+    alike: bool = parameter(False, "Whether all households have the same size and timing, and no random factor")
 
 
 @kernel
@@ -107,11 +108,13 @@ class BaseLoad(Device):
 
     def __init__(self, parameters: BaseLoadParameters, cohort: Cohort) -> None:
         super().__init__(parameters, cohort)
-        self._use_spread = _USE_SPREAD if cohort.surroundings.measured_days_kw is None else 0.0
+        self._use_spread = _USE_SPREAD if cohort.surroundings.measured_days_kw is None and not parameters.alike else 0.0
         self._pool_w, self._mean_day_w = _pool_w(cohort.surroundings, parameters.mean_kw, cohort.step_ms)
         logarithm = _SIZE_SPREAD * cohort.stream.of("size").normal(cohort.ids) - _SIZE_SPREAD**2 / 2
         self._factor = np.exp(logarithm).astype(np.float32)
         self._shift_min = np.floor(cohort.uniform("shift", (-_SHIFT_MIN, _SHIFT_MIN + 1))).astype(np.int8)
+        if parameters.alike:
+            self._factor[:], self._shift_min[:] = 1.0, 0
         self._keys = cohort.stream.of("day").key, cohort.stream.of("use").key
         weights = np.bincount(self._shift_min.astype(int) + _SHIFT_MIN, self._factor, 2 * _SHIFT_MIN + 1)
         self._total_day_w = np.correlate(np.pad(self._mean_day_w, _SHIFT_MIN, mode="wrap"), weights)
@@ -134,7 +137,8 @@ class BaseLoad(Device):
 
     def forecast_each_w(self, now_ms: int, start_ms: int, length_ms: int, count: int) -> FloatArray:
         minutes = self.cohort.clock.local_ms(np.arange(start_ms, start_ms + count * length_ms, MINUTE_MS)) // MINUTE_MS
-        shifted_w = self._mean_day_w[np.add.outer(np.arange(-_SHIFT_MIN, _SHIFT_MIN + 1), minutes) % _MINUTES]
+        shifts, which = np.unique(self._shift_min, return_inverse=True)
+        shifted_w = self._mean_day_w[np.add.outer(shifts, minutes) % _MINUTES]
         means_w = shifted_w.reshape(len(shifted_w), count, -1).mean(axis=2)
         means_w *= self.cohort.surroundings.expected_demand(now_ms, start_ms, length_ms, count)
-        return self._factor[:, None] * means_w[self._shift_min.astype(int) + _SHIFT_MIN]
+        return self._factor[:, None] * means_w[which]
