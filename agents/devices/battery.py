@@ -152,6 +152,14 @@ class Battery(Steerable):
         """What each would make of an order in the next step."""
         return self._try_w(self._constants, order_w, self.stored_j.copy(), self.available_j.copy())
 
+    def would_follow_w(self, orders_w: FloatArray, length_ms: int) -> FloatArray:
+        """What each would make of its row of orders, for adjoining intervals from now on."""
+        constants, state = self._constants_for(length_ms), (self.stored_j.copy(), self.available_j.copy())
+        power_w, through_j = np.empty(orders_w.shape[::-1], dtype=np.float32), np.zeros_like(self._through_j)
+        for order_w, drawn_w in zip(np.ascontiguousarray(orders_w.T), power_w, strict=True):
+            _run(constants, self.capacity_j, self.rating_w, order_w, *state, drawn_w, through_j)
+        return power_w.T
+
     def corridor(self, now_ms: int, length_ms: int, count: int) -> Corridor:
         """The bounds on energy are what charging alone, and discharging alone, can reach.
 
@@ -161,8 +169,7 @@ class Battery(Steerable):
         constants, rating_w = self._constants_for(length_ms), self.rating_w
         bounds_w, bounds_j = [], []
         for order_w, charge in ((-rating_w, 1.0), (rating_w, self.parameters.lowest_charge)):
-            state = self.stored_j.copy(), self.available_j.copy()
-            path_w = np.column_stack([self._try_w(constants, order_w, *state) for _ in range(count)])
+            path_w = self.would_follow_w(np.repeat(order_w[:, None], count, axis=1), length_ms).astype(float)
             rested_j = charge * self.capacity_j
             best_w = self._try_w(constants, order_w, rested_j, constants[0] * rested_j)
             bounds_w.append(np.where(np.abs(path_w) > np.abs(best_w[:, None]), path_w, best_w[:, None]))
@@ -181,9 +188,9 @@ class Battery(Steerable):
         """Each one's figures for the whole run."""
         charged_kwh, discharged_kwh = self._through_j / _KWH_J
         return {
-            "home_capacity_kwh": self.capacity_j / _KWH_J,
-            "home_charged_kwh": charged_kwh,
-            "home_discharged_kwh": discharged_kwh,
+            "capacity_kwh": self.capacity_j / _KWH_J,
+            "charged_kwh": charged_kwh,
+            "discharged_kwh": discharged_kwh,
             "life_years": self.life_years(),
         }
 
