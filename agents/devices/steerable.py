@@ -1,7 +1,7 @@
 """What a strategy may count on in any load or store whose power it can order."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,18 @@ class Steerable(Device):
     def __init__(self, parameters: Any, cohort: Cohort) -> None:
         super().__init__(parameters, cohort)
         self.order_w = np.full(len(cohort), math.nan)
+        self.stopped = np.zeros(len(cohort), dtype=bool)  # without supply: it draws nothing, whatever comes first
 
     def corridor(self, now_ms: int, length_ms: int, count: int) -> Corridor:
         """Its room from now on, as far as it can be foreseen."""
         raise NotImplementedError
+
+
+class Shiftable(Steerable):
+    """A load that needs about the same energy by every path in its corridor, unlike a battery with its losses."""
+
+    sooner_is_better: ClassVar[bool] = False  # at equal prices; whatever leaks is better filled late
+
+    def order_mean(self, mean_w: FloatArray, length_ms: int) -> None:
+        """Set `order_w` so as to draw this mean power in the coming interval."""
+        self.order_w[:] = mean_w

@@ -153,7 +153,7 @@ class _Central(CentralControl):
 
 @register
 class PriceOptimal(Strategy):
-    """Heating and micro-CHP run at the lowest cost, and heaters offer to shift that in the balancing market."""
+    """Heating, micro-CHP and cars run at the lowest cost; storage and space heaters also sell balancing power."""
 
     name = "price-optimal"
     suits = tuple(PLANNERS)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
+from gridflock.agents.charging_log import Sessions
+from gridflock.engine.arrays import BoolArray, IntArray
 from gridflock.experiments.inputs.columns import choose_column
 from gridflock.experiments.inputs.dates import Written
 from gridflock.experiments.inputs.findings import DAY_MS, HOUR_MS, Findings, counted, listing, refuse
@@ -40,16 +41,6 @@ _USER = (
 _MOST_KWH = 1000
 
 
-@dataclass(frozen=True, eq=False)
-class Sessions:
-    """Columns in the order of arrival. Times are milliseconds since 1970 on the local clock of the chargers."""
-
-    arrival_ms: IntArray
-    departure_ms: IntArray
-    energy_kwh: FloatArray
-    user: IntArray  # numbered from 0; -1 where the file does not tell
-
-
 @dataclass(frozen=True)
 class SessionLog:
     """Every session of a file. Times are UTC if the clock is known; a departure may be NO_TIME, an energy NaN."""
@@ -67,11 +58,17 @@ class SessionLog:
         rows, keep = self.rows, self.complete
         if not keep.any():
             raise refuse("departure_column", f"no session of {self.name} has an energy, and leaves after it arrives")
-        if not keep.all():
-            findings.note(
-                f"left out {counted(int((~keep).sum()), 'session')} without a departure or an energy, "
-                "or with a negative stay or energy"
-            )
+        open_ended = rows.departure_ms == NO_TIME
+        unmetered = ~open_ended & np.isnan(rows.energy_kwh)
+        for left_out, why in (
+            (open_ended, "without a departure"),
+            (unmetered, "without an energy"),
+            (~(keep | open_ended | unmetered), "with a negative stay or energy"),
+        ):
+            if left_out.any():
+                findings.note(f"left out {counted(int(left_out.sum()), 'session')} {why}, of {len(keep):,}")
+        if empty := int(np.sum(rows.energy_kwh[keep] == 0)):
+            findings.note(f"kept {counted(empty, 'session')} with an energy of zero, of {len(keep):,}")
         arrival_ms = clock.wall(rows.arrival_ms[keep])
         order = np.argsort(arrival_ms, kind="stable")
         departure_ms = arrival_ms + (rows.departure_ms[keep] - rows.arrival_ms[keep])

@@ -12,12 +12,14 @@ import numpy as np
 from gridflock.agents.device import Device
 from gridflock.agents.devices.micro_chp import MicroChp
 from gridflock.agents.devices.space_heater import SpaceHeater
+from gridflock.agents.devices.steerable import Shiftable
 from gridflock.agents.devices.storage_heater import StorageHeater
 from gridflock.agents.protocol import Mains
 from gridflock.agents.strategies.planning.charging import StoragePlanner
 from gridflock.agents.strategies.planning.cogeneration import CogenerationPlanner
 from gridflock.agents.strategies.planning.heating import HeatingPlanner
 from gridflock.agents.strategies.planning.planner import Planner, PlanningParameters, Plans
+from gridflock.agents.strategies.planning.shifting import CorridorPlanner
 from gridflock.agents.strategy import Fleet, LocalControl
 from gridflock.engine.arrays import FloatArray
 from gridflock.engine.clock import HOUR_MS, Moment
@@ -28,6 +30,7 @@ PLANNERS: dict[type[Device], type[Planner]] = {
     StorageHeater: StoragePlanner,
     SpaceHeater: HeatingPlanner,
     MicroChp: CogenerationPlanner,
+    Shiftable: CorridorPlanner,
 }
 REACH_EUR_MWH = 256  # flexibility that costs more than this is not offered
 _TAIL_MS = 12 * HOUR_MS  # a day's plan looks this far beyond it, as the rolling plans will
