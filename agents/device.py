@@ -76,6 +76,7 @@ class Device:
     turn: ClassVar[int] = 0  # a home's devices step in this order, so that a later one can answer the earlier ones
 
     reactive_var: FloatArray | None = None  # each one's in the latest step, if it is more than `kvar_per_kw` gives
+    tick_w: FloatArray | None = None  # the meter keeps the mean over a divided tick here, if a later device may ask
 
     def __init__(self, parameters: Any, cohort: Cohort) -> None:
         self.parameters = parameters
@@ -125,6 +126,10 @@ class Device:
 
     def tally(self) -> dict[str, float]:
         """Sums since the last call, for the results. Their names end in `_kwh`, `_eur` or `_count`."""
+        return {}
+
+    def outcomes(self) -> dict[str, FloatArray]:
+        """Figures of the whole run, with a value per device, for the table `homes`. It is asked once, at the end."""
         return {}
 
     def survey(self) -> Survey | None:

@@ -157,6 +157,12 @@ class MeterBlock(Agent):
                         Terminal(fleet, circuit.local, self._access, circuit.traffic),
                         False,
                     )
+        last_turn = max(
+            (f.device.turn for f in fleets if f.name in devices and f.strategy is not Thermostat), default=0
+        )
+        for device in devices.values():
+            if device.turn < last_turn and device.cohort.step_ms < calendar.clock.step_ms:
+                device.tick_w = np.zeros(len(device.cohort), dtype=np.float32)
         self._wired = [circuit for circuit in self.circuits.values() if circuit.terminal]
 
     def down(self, now: Moment, mail: Sequence[Message]) -> None:
@@ -254,6 +260,10 @@ class MeterBlock(Agent):
             self._survey(end_ms)
         for aggregator, bills in self._bills.items() if last else ():
             self.record("bills", end_ms, aggregator, *(column.tobytes() for column in bills.columns()))
+        for circuit in self.circuits.values() if last else ():
+            numbers = circuit.device.cohort.ids.astype(np.int64).tobytes()
+            for name, values in (circuit.device.outcomes() | circuit.local.outcomes()).items():
+                self.record("homes", end_ms, circuit.name, name, numbers, np.asarray(values, dtype=float).tobytes())
 
     def _close(self, now: Moment, period: int) -> None:
         """Send a period's readings, and what the households and their aggregators owe each other."""
@@ -279,6 +289,8 @@ class MeterBlock(Agent):
         steps = self.calendar.clock.steps(now, circuit.step_ms) if now.elapsed_ms % circuit.step_ms == 0 else ()
         total, on_buses = 0, None if bus_load is None else np.zeros(bus_load.shape[1], np.int64)
         released = circuit.terminal.released if circuit.terminal else None
+        if (tick_w := device.tick_w) is not None:
+            tick_w.fill(0)
         for step in steps:
             control(step, seen)
             with nullcontext() if released is None else left_alone(device, released):
@@ -292,6 +304,10 @@ class MeterBlock(Agent):
                 circuit.bills.register(device.cohort.ids, circuit.metered_w(), step.step_s)
             if on_buses is not None:
                 add_per_bus(circuit.metered_w(), circuit.bus_starts, on_buses)
+            if tick_w is not None:
+                tick_w += device.power_w
+        if tick_w is not None:
+            tick_w /= len(steps)
         if steps:
             circuit.milliwatts = (total + len(steps) // 2) // len(steps)
         if bus_load is not None and on_buses is not None:

@@ -70,13 +70,13 @@ class Panel:
                 total_w[ours] += each_w[theirs]
         return total_w
 
-    def others_w(self) -> FloatArray:
-        """What each household's other devices drew in their latest step: this one, if their `turn` is earlier."""
+    def others_w(self, kind: type[Device] = Device) -> FloatArray:
+        """What each household's other devices of a kind drew in their latest tick: this, if their `turn` is earlier."""
         total_w = np.zeros(len(self._devices[self.fleet].cohort))
         for fleet, device in self._devices.items():
-            if fleet != self.fleet:
+            if fleet != self.fleet and isinstance(device, kind):
                 ours, theirs = self.shared_homes(fleet)
-                total_w[ours] += device.power_w[theirs]
+                total_w[ours] += (device.power_w if device.tick_w is None else device.tick_w)[theirs]
         return total_w
 
     def shared_homes(self, fleet: str) -> tuple[IntArray | slice, IntArray | slice]:

@@ -81,6 +81,10 @@ class LocalControl:
     def close(self, now: Moment, period: int) -> None:
         """A period, or the run, ends with this tick: the last chance to reward the households for it."""
 
+    def outcomes(self) -> dict[str, FloatArray]:
+        """Figures of the whole run, as in `Device.outcomes`."""
+        return {}
+
     def reports_at(self, now: Moment) -> bool:
         """Whether the meters report at the end of this tick."""
         return False

@@ -27,6 +27,7 @@ TABLES = (
     "ledger",
     "settlement",
     "bills",
+    "homes",
     "messages",
     "log",
 )

@@ -101,6 +101,8 @@ def _fleet(results: Results, name: str) -> Figures:
         yield "shortfall_percent", 100 * delivery.missing_mwh.sum() / delivery.asked_mwh.sum()
     for figure, values in results.figures[results.figures.fleet == name].groupby("name").value:
         yield figure, values.sum() if figure.endswith(("_kwh", "_eur", "_count")) else values.mean()
+    for figure, values in results.homes[results.homes.fleet == name].groupby("name").value:
+        yield f"mean_{figure}", values.mean()
     if len(comfort := results.comfort[results.comfort.fleet == name]):
         yield "switchings_per_device_day", comfort.switchings.sum() / comfort.devices.iloc[0] * 24 / hours.sum()
         yield "breach_percent", 100 * comfort.breaches.sum() / comfort.devices.sum()

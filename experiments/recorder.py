@@ -41,6 +41,7 @@ _COLUMNS = {
     "settlement": "aggregator:s spot_eur_mwh up_eur_mwh down_eur_mwh direction:i imbalance_eur_mwh day_ahead_mwh "
     "intraday_mwh sold_mwh metered_mwh short_mwh",
     "bills": "aggregator:s household:i imported_kwh exported_kwh flat_eur time_of_use_eur spot_eur rewards_eur due_eur",
+    "homes": "fleet:s name:s household:i value",
     "log": "agent:s kind:s text:s",
 }
 _MESSAGES = pa.schema(
@@ -84,13 +85,13 @@ def _figures(rows: Sequence[tuple[int, str, Row]]) -> list[Row]:
     return [(*place[2:], value) for place, value in sums.items()]
 
 
-def _bills(rows: Sequence[Row], schema: pa.Schema) -> pa.Table:
-    """Each row holds a block's bills, as the bytes of a column each."""
-    blocks = []
-    for time_ms, aggregator, households, *columns in rows:
-        numbers = np.frombuffer(households, np.int64)
-        shared = pa.repeat(pa.scalar(time_ms, _TIME), len(numbers)), pa.repeat(aggregator, len(numbers))
-        blocks.append(pa.table([*shared, numbers, *map(np.frombuffer, columns)], schema=schema))
+def _by_household(rows: Sequence[Row], schema: pa.Schema) -> pa.Table:
+    """Each row holds what a block's households share, and from their numbers on the bytes of a column each."""
+    blocks, at = [], schema.get_field_index("household")
+    for row in rows:
+        numbers = np.frombuffer(row[at], np.int64)
+        shared = [pa.repeat(pa.scalar(row[k], schema[k].type), len(numbers)) for k in range(at)]
+        blocks.append(pa.table([*shared, numbers, *map(np.frombuffer, row[at + 1 :])], schema=schema))
     return pa.concat_tables(blocks)
 
 
@@ -191,8 +192,9 @@ class Recorder:
         rows, tables = self._rows, {}
         if "comfort" in rows:
             rows["comfort"] = _over_blocks(rows["comfort"])
-        if "bills" in rows:
-            tables["bills"] = _bills(rows.pop("bills"), self.schemas["bills"])
+        for name in ("bills", "homes"):
+            if name in rows:
+                tables[name] = _by_household(rows.pop(name), self.schemas[name])
         if self._traces:
             trace = np.vstack(self._traces)
             tables["timeseries"] = self._timeseries(trace)

@@ -47,6 +47,7 @@ class Results:
     figures = _frame("figures", "What devices and strategies record of their own.")
     delivery = _frame("delivery", "Each period's reserve, and how much of what was asked was missing.")
     bills = _frame("bills", "Each household's bill under every tariff.")
+    homes = _frame("homes", "What devices and strategies report of each household at the end of the run.")
     trades = _frame("trades", "Every bid and its outcome.")
     ledger = _frame("ledger", "Every payment.")
     settlement = _frame("settlement", "Each period's prices, and each aggregator's energy.")
