@@ -22,6 +22,7 @@ _DISCLOSED = {
     "stochastic-droop": "the device's parameters with each plan; nothing in real time",
     "thermostat": "nothing",
     "trigger-frequency": "the state of its store in each period, and when it drops out",
+    "valley-filling": "the charger's rating, its charging-requirement index and its time left, in each control step",
     "willingness-to-switch": "mode, rating, stored energy and a bid in each control step",
 }
 

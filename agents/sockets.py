@@ -15,6 +15,7 @@ class Sockets:
         self._first_bus = first_bus
         self._bus_starts = np.array([0, 2**31]) if bus_starts is None else bus_starts
         self._vm_pu = np.ones(len(self._bus_starts) - 1)
+        self.readings = 0  # how many power flows it has felt
 
     def _own(self, ids: IntArray) -> IntArray:
         return np.searchsorted(self._bus_starts, ids, "right") - 1
@@ -30,3 +31,4 @@ class Sockets:
     def feel(self, area_vm_pu: FloatArray) -> None:
         """Take the voltages at all load buses of the area."""
         self._vm_pu = area_vm_pu[self._first_bus :][: len(self._vm_pu)].copy()
+        self.readings += 1

@@ -18,7 +18,7 @@ _KWH_W_MS = 3.6e9
 
 def stopping_orders(device: Device) -> dict[str, float]:
     """The columns by which a strategy steers this device, each with the value that stops it."""
-    orders = {"order_w": 0.0, "engine_order": OFF, "resistor_order_w": 0.0}
+    orders = {"order_w": 0.0, "engine_order": OFF, "resistor_order_w": 0.0, "stopped": True}
     if isinstance(device, OnOff):  # left to a thermostat that never calls for power
         orders |= {"order_w": math.nan, "shift_c": _OUT_OF_REACH_K if device.cools else -_OUT_OF_REACH_K}
     return {name: value for name, value in orders.items() if hasattr(type(device), name) or name in vars(device)}

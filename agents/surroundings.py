@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gridflock.agents.charging_log import Sessions
 from gridflock.engine.arrays import FloatArray
 from gridflock.engine.clock import DAY_MS, HOUR_MS
 from gridflock.engine.parameters import Parameters, parameter
@@ -44,8 +45,9 @@ class Surroundings:
     stream: Stream = field(default_factory=lambda: Stream(0))
     past_deviation_hz: FloatArray | None = None  # the frequency before the run, a value every `HISTORY_STEP_MS`
     past_regulation: FloatArray | None = field(default=None, kw_only=True)  # the TSO's signal, likewise
+    sessions: Sessions | None = field(default=None, kw_only=True)  # of cars, recorded
 
-    rebuilt = ("measured_days_kw", "past_deviation_hz", "past_regulation")
+    rebuilt = ("measured_days_kw", "past_deviation_hz", "past_regulation", "sessions")
 
     def error_scale(self, now_ms: int, start_ms: int, length_ms: int, count: int) -> FloatArray:
         """The errors' size in adjoining intervals, over that at 24 hours ahead. It is 0 for the past."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from gridflock.experiments.charging_remarks import charging_cautions
 from gridflock.experiments.metrics import seen_mw
 from gridflock.experiments.results import Results
 from gridflock.grid.frequency import RATING_MW
@@ -73,6 +74,7 @@ def _fleets(results: Results, metrics: Mapping[str, float]) -> Iterator[str]:
             yield f"fleet {name} fell back on a simpler rule, as {count:,.0f} optimisation(s) failed"
         if count := metrics.get(f"{name}.infeasible_plan_count"):
             yield f"{count:,.0f} plan(s) of fleet {name} could not keep within their limits, and came as near as can be"
+        yield from charging_cautions(name, metrics)
 
 
 def cautions(results: Results, metrics: Mapping[str, float]) -> list[str]:

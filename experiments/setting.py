@@ -17,6 +17,7 @@ from gridflock.engine.parameters import to_ms
 from gridflock.engine.series import Series
 from gridflock.engine.streams import Stream
 from gridflock.experiments import synthetic
+from gridflock.experiments.charging_remarks import remarks_on_sessions
 from gridflock.experiments.communication import check_grid_agents
 from gridflock.experiments.consistency import clock_of
 from gridflock.experiments.profiles import profile_series
@@ -78,8 +79,6 @@ def _varies_within(series: Series, period_ms: int) -> bool:
 def _remark_on_inputs(tables: Tables, period_ms: int, loaded: Mapping[str, "Loaded"], findings: Findings) -> None:
     if "weather" in loaded and "irradiance_w_m2" not in loaded["weather"].series:
         findings.notices.append("inputs.weather has no irradiance, so PV runs on the synthetic one")
-    if "ev_sessions" in loaded:
-        findings.notices.append("inputs.ev_sessions is read and checked, but no built-in device uses it")
     for key, learner in (("frequency_history", "trigger-frequency"), ("regulation_history", "reserve-hierarchy")):
         if key in loaded and all(one.strategy != learner for one in tables.fleets.values()):
             findings.notices.append(f"inputs.{key} is read and checked, but no built-in strategy here uses it")
@@ -148,6 +147,8 @@ def prepare(source: Source, overrides: Mapping[str, Any] | None = None) -> Setti
     if findings.problems:
         raise InputError(findings.problems)
     _remark_on_inputs(tables, calendar.period_ms, loaded, findings)
+    sessions = loaded["ev_sessions"].sessions if "ev_sessions" in loaded else None
+    findings.notices += remarks_on_sessions(sessions, scenario.fleets, calendar.clock)
     files |= {key: (getattr(tables.inputs, key).path, one.sha256) for key, one in loaded.items()}
 
     def series(key: str, name: str) -> Series | None:
@@ -166,6 +167,7 @@ def prepare(source: Source, overrides: Mapping[str, Any] | None = None) -> Setti
         Stream(tables.seed).of("forecasts"),
         past.values if (past := series("frequency_history", "past")) else None,
         past_regulation=past.values if (past := series("regulation_history", "past")) else None,
+        sessions=sessions,
     )
     return Setting(
         scenario,

@@ -16,6 +16,9 @@ def _fleet(metrics: dict[str, float], name: str) -> Iterator[str]:
         "reserve_error_percent": "reserve error {:.1f} %",
         "shortfall_percent": "shortfall {:.1f} %",
         "balancing_kwh": "{:,.0f} kWh of balancing energy",
+        "session_count": "{:,.0f} charging sessions",
+        "missed_kwh": "{:,.1f} kWh missed",
+        "curtailed_kwh": "{:,.1f} kWh curtailed",
         "breach_percent": "outside comfort {:.2f} % of the time",
     }
     return (phrase.format(metrics[f"{name}.{key}"]) for key, phrase in phrases.items() if f"{name}.{key}" in metrics)

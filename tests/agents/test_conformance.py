@@ -115,6 +115,8 @@ def spoil(block, count):
         block.stored_j[:count], block.boiler_w[:count], block.loss_w_k[:count] = 0, 0, 1e6
     elif hasattr(block, "stored_j"):
         block.stored_j[:count] = block.rating_w[:count] = 0
+    elif hasattr(block, "need_j"):
+        block.need_j[:count], block.departure_ms[:count] = 1e12, block.cohort.clock.end_ms + 1
     elif hasattr(block, "members"):
         for member in block.members[:count]:
             member.step, member.comfortable = lambda: None, False

@@ -52,13 +52,6 @@ def test_a_series_changes_the_results(shared_data, without_files, key, pattern, 
     assert results.metrics["settled_mwh"] == pytest.approx(results.metrics["metered_mwh"], rel=1e-9)
 
 
-@pytest.mark.parametrize("pattern", ["norway*", "us_*"])
-def test_charging_sessions_are_read_and_said_to_be_unused(shared_data, pattern):
-    (path,) = shared_data.glob(f"ev/{pattern}")
-    results = gridflock.run(TABLES | {"inputs": {"ev_sessions": path}}, workers=0)
-    assert any("no built-in device uses it" in notice for notice in results.summary["notices"])
-
-
 @pytest.mark.parametrize("pattern", ["case33bw*", "erigrid*", "kerber*", "multivoltage*", "mv_oberrhein*"])
 def test_a_network_carries_the_households_and_gives_them_back_in_a_snapshot(shared_data, pattern):
     (path,) = shared_data.glob(f"networks/{pattern}")
