@@ -6,7 +6,7 @@ import numpy as np
 
 from gridflock.agents.device import Cohort
 from gridflock.agents.devices.floor_heating import CopCurve
-from gridflock.agents.devices.steerable import Steerable
+from gridflock.agents.devices.steerable import Shiftable
 from gridflock.engine.arrays import FloatArray, IntArray
 from gridflock.engine.clock import DAY_MS, MINUTE_MS, Moment
 from gridflock.engine.parameters import Parameters, parameter
@@ -26,7 +26,7 @@ class CompressorParameters(Parameters):
     comfort_margin_k: float = parameter(1.5, "How far outside the room's limits counts as a breach", unit="K", low=0)
 
 
-class Compressor(Steerable):
+class Compressor(Shiftable):
     """A heat pump that heats a house. `guard` says whether each MUST_RUN, MUST_STOP or is FREE in the next step."""
 
     longest_step_s = 900
@@ -38,7 +38,6 @@ class Compressor(Steerable):
         super().__init__(parameters, cohort)
         self.cop_curve = CopCurve(parameters.cop_base, parameters.cop_per_outside_k, parameters.cop_per_supply_k)
         self.guard = np.zeros(len(cohort), dtype=np.int8)
-        self.cut_off = np.zeros(len(cohort), dtype=np.int8)  # 1 stops it, whatever comfort asks
 
     def weather(self, now: Moment) -> tuple[float, float]:
         """The outdoor temperature in a step, and the heat that the room gains from the sun and from within."""

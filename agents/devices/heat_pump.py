@@ -33,7 +33,7 @@ from gridflock.agents.devices.floor_heating import (
 from gridflock.agents.devices.steerable import Corridor
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
-from gridflock.engine.arrays import FloatArray, IntArray, kernel
+from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
 from gridflock.engine.clock import DAY_MS, Moment
 from gridflock.engine.parameters import Spread, parameter, spread
 
@@ -90,7 +90,7 @@ def _run(
     columns: FloatArray,
     order_w: FloatArray,
     cooling_order_w: FloatArray,
-    cut_off: IntArray,
+    stopped: BoolArray,
     mode: IntArray,
     guard: IntArray,
     state_c: FloatArray,
@@ -113,7 +113,7 @@ def _run(
             if heating > 0 and cooling > 0:  # there is one slab
                 ordered = not math.isnan(cooling_order_w[i])
                 heating, cooling = (heating, 0.0) if ordered and heating >= cooling else (0.0, cooling)
-        if cut_off[i]:
+        if stopped[i]:
             heating = cooling = 0.0
         state = _HEATS if heating > 0 else _COOLS if cooling > 0 else 0
         switchings += state != mode[i]
@@ -234,7 +234,7 @@ class HeatPump(Compressor):
         """Take a mode, a guard and temperatures through steps of FORECAST_MS without orders. Returns each's power."""
         size, total_w = len(self.cohort), np.empty(len(outside_c))
         unordered, power_w = np.full(size, math.nan), np.empty_like(self.power_w)
-        fixed = self._constants, self._forecast_tables, columns, unordered, unordered, np.zeros_like(self.cut_off)
+        fixed = self._constants, self._forecast_tables, columns, unordered, unordered, np.zeros_like(self.stopped)
         (mode, guard, state_c), cooling_w = state, np.empty(size)
         for k, (air_c, free_w) in enumerate(zip(outside_c.tolist(), gains_w.tolist(), strict=True)):
             _run(air_c, free_w, *fixed, mode, guard, state_c, cooling_w, power_w)
@@ -253,7 +253,7 @@ class HeatPump(Compressor):
             self._columns,
             self.order_w,
             self.cooling_order_w,
-            self.cut_off,
+            self.stopped,
             self._mode,
             self.guard,
             self.state_c,

@@ -27,7 +27,7 @@ from gridflock.agents.devices.hot_water import WATER_J_KG_K, shape_of
 from gridflock.agents.devices.steerable import Corridor
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
-from gridflock.engine.arrays import FloatArray, IntArray, kernel
+from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
 from gridflock.engine.clock import Moment
 from gridflock.engine.parameters import Spread, parameter, spread
 
@@ -80,7 +80,7 @@ def _run(
     constants: FloatArray,
     columns: FloatArray,
     order_w: FloatArray,
-    cut_off: IntArray,
+    stopped: BoolArray,
     control: FloatArray,
     guard: IntArray,
     state_c: FloatArray,
@@ -98,7 +98,7 @@ def _run(
         on = on if guard[i] == FREE else guard[i] == MUST_RUN
         if control[_HELD_S, i] < shortest_s and guard[i] != MUST_RUN:
             on = was_on
-        on = on and tank_c < full_c and not cut_off[i]
+        on = on and tank_c < full_c and not stopped[i]
         switchings += on != was_on
         control[_ON, i], control[_HELD_S, i] = on, step_s + control[_HELD_S, i] * (on == was_on)
         power_w[i] = rating_w * on
@@ -190,7 +190,7 @@ class TankHeatPump(Compressor):
     def step(self, now: Moment, mains: Mains) -> None:
         inputs = now.step_s, *self.weather(now), self._tap_w[int(now.hour)], self._constants, self._columns
         state = self._control, self.guard, self.state_c, self.power_w
-        self.switchings += _run(*inputs, self.order_w, self.cut_off, *state)
+        self.switchings += _run(*inputs, self.order_w, self.stopped, *state)
 
     def _holding_w(self, goal_c: float, now_ms: int, length_ms: int, count: int) -> FloatArray:
         """The power with which a heat pump that modulates would bring the tank to a temperature, and keep it there."""
