@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from gridflock.experiments.beyond_limits import limits_of
 from gridflock.experiments.charging_remarks import charging_cautions
 from gridflock.experiments.metrics import seen_mw
 from gridflock.experiments.results import Results
@@ -18,16 +19,25 @@ def replays_frequency(scenario: Mapping[str, Any]) -> bool:
     return "frequency" in scenario["inputs"] or scenario.get("signal", {}).get("kind") == "frequency"
 
 
-def _network(metrics: Mapping[str, float]) -> Iterator[str]:
+def _network(results: Results, metrics: Mapping[str, float]) -> Iterator[str]:
+    if "network" not in results.scenario:
+        return
+    limits = limits_of(results)
     if failed := metrics.get("power_flows_not_converged"):
         yield (
             f"{failed:,} of {metrics['power_flows']:,} power flows did not converge, and have no values; "
             "the network probably cannot carry this many households"
         )
-    if metrics.get("loading_max_percent", 0) > 100:
-        yield f"a line or transformer is loaded to {metrics['loading_max_percent']:,.0f} %"
-    if metrics.get("vm_min_pu", 1) < 0.9 or metrics.get("vm_max_pu", 1) > 1.1:
-        yield f"voltages reach from {metrics['vm_min_pu']:.3f} to {metrics['vm_max_pu']:.3f} pu, beyond ±10 %"
+    if metrics.get("loading_max_percent", 0) > limits.loading_percent:
+        yield (
+            f"a line or transformer is loaded to {metrics['loading_max_percent']:,.1f} %, "
+            f"beyond the limit of {limits.loading_percent:g} %"
+        )
+    if metrics.get("vm_min_pu", 1) < limits.lowest_pu or metrics.get("vm_max_pu", 1) > limits.highest_pu:
+        yield (
+            f"voltages reach from {metrics['vm_min_pu']:.3f} to {metrics['vm_max_pu']:.3f} pu, "
+            f"beyond the limits of {limits.lowest_pu:g} to {limits.highest_pu:g} pu"
+        )
 
 
 def _system(results: Results, metrics: Mapping[str, float]) -> Iterator[str]:
@@ -85,7 +95,7 @@ def cautions(results: Results, metrics: Mapping[str, float]) -> list[str]:
     if results.scenario["forecasts"]["perfect_foresight"]:
         logged.insert(0, "the agents have perfect foresight, which no real ones have: these results are a bound")
     return [
-        *_network(metrics),
+        *_network(results, metrics),
         *_system(results, metrics),
         *_outages(results, metrics),
         *_fleets(results, metrics),

@@ -1,5 +1,6 @@
 """The network as a map coloured by voltage and loading, and its extremes over time."""
 
+from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
 
@@ -10,6 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from gridflock.experiments.beyond_limits import limits_of
 from gridflock.experiments.report import drawing as draw
 from gridflock.experiments.report.drawing import BLUE, GREY, INK, RED, Chart
 from gridflock.experiments.report.story import clock_time
@@ -18,16 +20,18 @@ from gridflock.grid.layout import bus_positions
 
 _ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "trafo3w": ("hv_bus", "mv_bus", "lv_bus")}
 _MOST_AS_VECTORS = 2000
+ByBranch = Mapping[tuple[str, int], float]  # by pandapower's table and index
+Key = tuple[str, str, dict[str, Any]]  # a map's title, unit and colour scale
 
 
-def _branches(net: Any, positions: dict[int, tuple[float, float]]) -> pd.DataFrame:
+def _branches(net: Any, positions: dict[int, tuple[float, float]], values: ByBranch) -> pd.DataFrame:
     rows = [
-        ([positions[a], positions[b]], net[f"res_{table}"].loading_percent.get(index, np.nan), table != "line")
+        ([positions[a], positions[b]], values.get((table, index), np.nan), table != "line")
         for table, ends in _ENDS.items()
         for index, *buses in net[table][list(ends)].itertuples()
         for a, b in combinations(buses, 2)
     ]
-    return pd.DataFrame(rows, columns=["segment", "loading", "transformer"])
+    return pd.DataFrame(rows, columns=["segment", "value", "transformer"])
 
 
 def _bare(axes: Axes, title: str, points: Any) -> None:
@@ -40,6 +44,35 @@ def _bare(axes: Axes, title: str, points: Any) -> None:
         axes.set_aspect(1 / np.cos(np.radians(points[:, 1].mean())) if degrees else 1, adjustable="datalim")
 
 
+def draw_map(net: Any, by_bus: Mapping[int, float], by_branch: ByBranch, of_buses: Key, of_branches: Key) -> Figure:
+    """The network twice, with values on its buses and on its branches. What has no value is grey."""
+    positions = bus_positions(net)
+    points, values = np.array(list(positions.values())), np.array([by_bus.get(bus, np.nan) for bus in positions])
+    branches, large = _branches(net, positions, by_branch), len(points) > _MOST_AS_VECTORS
+    figure = Figure(figsize=(draw.WIDTH_IN, 5.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    for axes in (left, right):
+        axes.add_collection(
+            LineCollection(list(branches.segment), colors="#d0d4da", linewidths=0.8, zorder=1, rasterized=large)
+        )
+    size = float(np.clip(5000 / len(points), 2, 60))
+    dots = left.scatter(*points.T, c=values, s=size, zorder=2, linewidths=0, rasterized=large, **of_buses[2])
+    rated, scale = branches.dropna().sort_values("value"), of_branches[2]
+    lines = LineCollection(list(rated.segment), linewidths=1 if large else 2.2, zorder=2, rasterized=large, **scale)
+    lines.set_array(rated.value.to_numpy(dtype=float))
+    right.add_collection(lines)
+    if len(transformers := rated[rated.transformer.astype(bool)]):
+        middles = np.array(list(transformers.segment)).mean(axis=1)
+        marks = {"marker": "s", "s": 70 if len(transformers) < 20 else 12, "edgecolors": INK, "linewidths": 0.6}
+        right.scatter(*middles.T, c=transformers.value, zorder=3, **marks, **scale)
+    for axes, coloured, (title, unit, _) in ((left, dots, of_buses), (right, lines, of_branches)):
+        figure.colorbar(coloured, ax=axes, label=unit, shrink=0.75)
+        axes.update_datalim(points)
+        axes.autoscale_view()
+        _bare(axes, title, points)
+    return figure
+
+
 def map_chart(results: Results) -> Chart | None:
     """The copy and the moment with the highest loading, or else the lowest voltage; None if nothing converged."""
     flows = results.network[results.network.converged]
@@ -47,32 +80,15 @@ def map_chart(results: Results) -> Chart | None:
         return None
     worst = flows.sort_values(["loading_max_percent", "vm_min_pu"], ascending=[False, True], kind="stable").iloc[0]
     net = results.snapshot(worst.time, int(worst["copy"]))
-    positions = bus_positions(net)
-    points, vm_pu = np.array(list(positions.values())), net.res_bus.vm_pu.reindex(list(positions)).to_numpy()
-    branches, large = _branches(net, positions), len(points) > _MOST_AS_VECTORS
-    figure = Figure(figsize=(draw.WIDTH_IN, 5.2), layout="constrained")
-    voltage, loading = figure.subplots(1, 2)
-    for axes in (voltage, loading):
-        axes.add_collection(
-            LineCollection(list(branches.segment), colors="#d0d4da", linewidths=0.8, zorder=1, rasterized=large)
-        )
-    size = float(np.clip(5000 / len(points), 2, 60))
-    dots = voltage.scatter(*points.T, c=vm_pu, s=size, cmap="viridis", zorder=2, linewidths=0, rasterized=large)
-    figure.colorbar(dots, ax=voltage, label="pu", shrink=0.75)
-    rated = branches.dropna().sort_values("loading")
-    scale: dict[str, Any] = {"cmap": "plasma_r", "norm": Normalize(0, max(100.0, rated.loading.max()))}
-    lines = LineCollection(list(rated.segment), linewidths=1 if large else 2.2, zorder=2, rasterized=large, **scale)
-    lines.set_array(rated.loading.to_numpy(dtype=float))
-    loading.add_collection(lines)
-    if len(transformers := rated[rated.transformer.astype(bool)]):
-        middles = np.array(list(transformers.segment)).mean(axis=1)
-        marks = {"marker": "s", "s": 70 if len(transformers) < 20 else 12, "edgecolors": INK, "linewidths": 0.6}
-        loading.scatter(*middles.T, c=transformers.loading, zorder=3, **marks, **scale)
-    figure.colorbar(lines, ax=loading, label="% of rating", shrink=0.75)
-    for axes, title in ((voltage, "Voltage"), (loading, "Loading of lines and transformers (squares)")):
-        axes.update_datalim(points)
-        axes.autoscale_view()
-        _bare(axes, title, points)
+    loadings = {(table, k): value for table in _ENDS for k, value in net[f"res_{table}"].loading_percent.items()}
+    scale = {"cmap": "plasma_r", "norm": Normalize(0, np.fmax(100.0, worst.loading_max_percent))}
+    figure = draw_map(
+        net,
+        net.res_bus.vm_pu.to_dict(),
+        loadings,
+        ("Voltage", "pu", {"cmap": "viridis"}),
+        ("Loading of lines and transformers (squares)", "% of rating", scale),
+    )
     which = f"Copy {worst['copy']} of the network" if results.scenario["network"]["copies"] > 1 else "The network"
     return draw.chart(figure, f"{which} at its highest loading, at {clock_time(results, worst.time)}.")
 
@@ -92,7 +108,12 @@ def extremes_chart(results: Results) -> Chart:
     voltage.set(title="Voltage", ylabel="pu")
     draw.line(loading, flows.time, flows.loading, "highest", BLUE, np.fmax)
     loading.set(title="Loading", ylabel="%")
-    for axes in (voltage, loading):
+    limits = limits_of(results)
+    for axes, levels in ((voltage, limits[:2]), (loading, limits[2:])):
+        low, high = axes.get_ylim()
+        near = [level for level in levels if 2 * low - high < level < 2 * high - low]  # or the lines would flatten
+        for number, level in enumerate(near):
+            axes.axhline(level, color=RED, linestyle="--", linewidth=0.8, label="_" * number + " limit")
         if not flows.solved.all():
             marks = np.where(flows.solved, np.nan, 0.05)
             where = {"transform": axes.get_xaxis_transform(), "linestyle": ""}
