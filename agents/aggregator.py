@@ -7,6 +7,7 @@ period's gate it trades what is still open, at a worse price if it must. It also
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -48,6 +49,8 @@ class AggregatorSettings(Parameters):
 class Aggregator(Agent):
     """Without markets it still passes on prices, plans and reserves. `products` has what each of its fleets sells."""
 
+    gates: ClassVar[type[Gates]] = Gates  # when it acts
+
     def __init__(
         self,
         model: Host,
@@ -67,7 +70,8 @@ class Aggregator(Agent):
         self._error_eur_mwh = 0.0 if forecasts.perfect_foresight else forecasts.price_error_eur_mwh
         self._stream = model.stream.of("price forecast").of(name)
         sold = sorted({product.value for product in products.values()})
-        self._agenda = Agenda(Gates(calendar, self.rules), [DAY_AHEAD, *sold, *(INTRADAY, BALANCING) * self._trading])
+        attended = [DAY_AHEAD, *sold, *(INTRADAY, BALANCING) * self._trading]
+        self._agenda = Agenda(self.gates(calendar, self.rules), attended)
         self._notices = notices(tariff, calendar, calendar.clock.start_ms - OPENING_TICKS * calendar.clock.step_ms)
         self.wake_ms = self._next_ms()
         # The impact is how far the price lay above the reference.
@@ -168,15 +172,19 @@ class Aggregator(Agent):
                 "tso", say.Orders(self.name, INTRADAY, first, open_mw, spot + np.sign(open_mw) * concession_eur_mwh)
             )
 
+    def _by_block(self, product: Product, day: int, mw: FloatArray) -> FloatArray:
+        """A day's reserve as it can be sold: the same throughout each of the product's blocks."""
+        if (length := self.rules.capacity(product).block) is None:
+            return mw
+        calendar = self.calendar
+        blocks = calendar.clock.local_ms(calendar.starts_ms(calendar.day_starts[day], len(mw))) // to_ms(length)
+        return np.array([mw[blocks == block].min() for block in blocks])
+
     def _bid_reserve(self, product: Product, day: int) -> None:
         """Reserve that is held in any case is offered for nothing, if it then takes the auction's price."""
-        rules, calendar = self.rules.capacity(product), self.calendar
         for bid in self._reserves[day]:
             if self.products[bid.fleet] is product:
-                mw, price = bid.mw, bid.price_eur_mw_h + self.settings.reserve_bid_eur_mw_h
-                if rules.block is not None:
-                    starts_ms = calendar.starts_ms(calendar.day_starts[day], len(mw))
-                    blocks = calendar.clock.local_ms(starts_ms) // to_ms(rules.block)
-                    mw = np.array([mw[blocks == block].min() for block in blocks])
-                free = bid.firm and rules.pricing == "marginal"
+                mw = self._by_block(product, day, bid.mw)
+                price = bid.price_eur_mw_h + self.settings.reserve_bid_eur_mw_h
+                free = bid.firm and self.rules.capacity(product).pricing == "marginal"
                 self.send("tso", replace(bid, mw=mw, price_eur_mw_h=price * (not free)))

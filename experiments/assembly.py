@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from gridflock.agents.aggregator import Aggregator, AggregatorSettings
+from gridflock.agents.capped import CappedAggregator, CappedVpp
+from gridflock.agents.capping import CappingGridAgent, SitedMeters
 from gridflock.agents.grid_agent import GridAgent
 from gridflock.agents.household import Block
 from gridflock.agents.meter import MeterBlock, Sample
@@ -104,6 +106,8 @@ def _centre(setting: Setting) -> Iterator[tuple[str, int, Builder]]:
         **technical,
     )
     yield TSO, 0, tso
+    caps = tables.network and tables.network.caps
+    retailer = partial(CappedAggregator, terms=tables.products) if caps else Aggregator
     for name, (aggregator, vpp) in _addresses(setting).items():
         own = tuple(fleet for fleet in fleets if fleet.aggregator == name and fleet.size)
         settings = tables.aggregators.get(name, AggregatorSettings())
@@ -115,9 +119,9 @@ def _centre(setting: Setting) -> Iterator[tuple[str, int, Builder]]:
             "products": products,
             "tariff": tables.tariff,
         }
-        yield aggregator, 1, partial(Aggregator, **trader, **shared)
+        yield aggregator, 1, partial(retailer, **trader, **shared)
         coordinator = partial(
-            Vpp,
+            CappedVpp if caps else Vpp,
             aggregator=name,
             settings=tables.vpp,
             fleets=own,
@@ -136,8 +140,9 @@ def assemble(setting: Setting) -> Assembly:
     """TSO, aggregators and VPPs; below them a grid agent per substation and copy; below each its blocks of meters."""
     scenario = setting.scenario
     tables, links, addresses = scenario.tables, scenario.links, _addresses(setting)
+    caps = tables.network and tables.network.caps
     meters = partial(
-        MeterBlock,
+        SitedMeters if caps else MeterBlock,
         fleets=scenario.fleets,
         surroundings=setting.surroundings,
         calendar=setting.calendar,
@@ -149,7 +154,8 @@ def assemble(setting: Setting) -> Assembly:
         errors=tables.meters,
     )
     limits = tables.network.limits if tables.network else Limits()
-    relay = partial(GridAgent, fleets=scenario.fleets, calendar=setting.calendar, limits=limits)
+    substation = partial(CappingGridAgent, caps=caps) if caps else GridAgent
+    relay = partial(substation, fleets=scenario.fleets, calendar=setting.calendar, limits=limits)
     centre = list(_centre(setting))
     builders = {address: builder for address, _, builder in centre}
     tiers = {address: tier for address, tier, _ in centre}

@@ -27,6 +27,7 @@ TABLES = (
     "ledger",
     "settlement",
     "bills",
+    "caps",
     "homes",
     "messages",
     "log",

@@ -9,10 +9,12 @@ import numpy as np
 
 from gridflock.engine.arrays import FloatArray
 from gridflock.engine.parameters import parse_duration
+from gridflock.experiments.beyond_limits import limit_metrics
 from gridflock.experiments.consistency import BASE_LOAD
 from gridflock.experiments.results import Results
 from gridflock.experiments.tracking import pjm_score
 from gridflock.experiments.traffic import link_rates_bit_s
+from gridflock.experiments.withheld import withheld_metrics
 from gridflock.markets.products import LOAD_SHEDDING
 from gridflock.markets.settlement import Payment, balances, energy_received_mwh
 
@@ -135,6 +137,9 @@ def _network(results: Results) -> Figures:
         yield "vm_max_pu", flows.vm_max_pu.max()
         yield "loading_max_percent", flows.loading_max_percent.max()
         yield "losses_mean_kw", flows.groupby("time").losses_kw.apply(lambda kw: kw.sum(skipna=False)).mean()
+        yield from limit_metrics(results)
+        if "caps" in results.scenario["network"]:
+            yield from withheld_metrics(results)
 
 
 def _money(results: Results) -> Figures:

@@ -81,6 +81,13 @@ class Results:
         except (OSError, ValueError) as error:
             raise InputError(f"{self.folder / files.SCENARIO} cannot be read: {error}") from error
 
+    @cached_property
+    def withheld(self) -> pd.DataFrame:
+        """Each bid and activation under `[network.caps]`, what was withheld of it, and the cost."""
+        from gridflock.experiments.withheld import withheld
+
+        return withheld(self)
+
     def table(self, name: str, columns: Sequence[str] | None = None, filters: Any = None) -> pd.DataFrame:
         """Read some columns or rows of a table, with pyarrow's `filters`. Of an unfinished run, what is on disk."""
         if name not in files.TABLES:

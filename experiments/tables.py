@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import ConfigDict, Field
 
 from gridflock.agents.aggregator import AggregatorSettings
+from gridflock.agents.caps import CapSettings
 from gridflock.agents.meter_errors import MeterErrors
 from gridflock.agents.surroundings import Forecasts
 from gridflock.agents.vpp import VppSettings
@@ -47,6 +48,7 @@ class Network(Parameters):
     loading_percent: float = parameter(
         100.0, "The most that a line or transformer may carry", unit="%", low=1, high=1000
     )
+    caps: CapSettings | None = parameter(None, "")
 
     @property
     def limits(self) -> Limits:

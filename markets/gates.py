@@ -11,7 +11,7 @@ from gridflock.markets.calendar import Calendar
 from gridflock.markets.products import Product
 from gridflock.markets.rules import MarketRules
 
-OPENING_TICKS = 5
+OPENING_TICKS = 6  # the first is for bids that must be ready a tick before their gate
 DAY_AHEAD, RESULTS, INTRADAY, BALANCING = "day-ahead", "results", "intraday", "balancing"  # and each product's name
 
 

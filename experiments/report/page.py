@@ -6,12 +6,13 @@ from typing import Any
 from gridflock.agents.needs import disclosed
 from gridflock.experiments.metrics import fleet_names, mw_per_kw, sellers
 from gridflock.experiments.report import charts, money, story
-from gridflock.experiments.report.drawing import styled
+from gridflock.experiments.report.drawing import chart, styled
 from gridflock.experiments.report.templates import fill, number
 from gridflock.experiments.report.wiring_chart import wiring_chart
 from gridflock.experiments.results import Results
 from gridflock.experiments.study import shown
 from gridflock.experiments.traffic import link_rates_bit_s
+from gridflock.experiments.withheld import withheld_totals
 
 # A fleet's metrics that the table of all fleets shows, or that say little by themselves.
 _COMMON = ("energy_kwh", "reserve_kw", "reserve_error_percent", "switchings_per_device_day", "breach_percent", "signal")
@@ -43,9 +44,9 @@ def _fleets(results: Results) -> Iterator[dict[str, Any]]:
         table = results.scenario["fleets"].get(name, {"device": "base-load", "strategy": "none"})
         size = results.summary["fleets"].get(name, results.summary["households"])
         figures = {key.removeprefix(f"{name}."): v for key, v in results.metrics.items() if key.startswith(f"{name}.")}
-        chart = charts.fleet_chart(results, name) if size else None
+        drawn = charts.fleet_chart(results, name) if size else None
         more = {key: shown(value) for key, value in figures.items() if key not in _COMMON}
-        yield {"name": name, "size": size, "figures": figures, "more": more, "chart": chart} | {
+        yield {"name": name, "size": size, "figures": figures, "more": more, "chart": drawn} | {
             k: table[k] for k in ("device", "strategy")
         }
 
@@ -53,9 +54,11 @@ def _fleets(results: Results) -> Iterator[dict[str, Any]]:
 def _network_charts(results: Results) -> list[Any]:
     if "network" not in results.scenario:
         return []
+    from gridflock.experiments.report.limit_charts import limit_figures
     from gridflock.experiments.report.network_map import extremes_chart, map_chart
 
-    return [chart for chart in (map_chart(results), extremes_chart(results)) if chart]
+    broken = [chart(*figure) for figure in limit_figures(results)]
+    return [one for one in (map_chart(results), extremes_chart(results), *broken) if one]
 
 
 def render(results: Results) -> str:
@@ -77,6 +80,7 @@ def render(results: Results) -> str:
             system_chart=charts.system_chart(results),
             fleets=list(_fleets(results)),
             network_charts=_network_charts(results),
+            withheld=withheld_totals(results),
             money=money.money(results),
             bills=money.bills(results),
             wiring_chart=wiring_chart(results),
