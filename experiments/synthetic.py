@@ -1,5 +1,7 @@
 """Weather and prices for a run without input files. They are plausible for central Europe, and fitted to nothing."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gridflock.engine.arrays import FloatArray, IntArray
@@ -15,6 +17,9 @@ TYPICAL_EUR_MWH = np.array(
     [66, 58, 54, 52, 53, 57, 76, 98, 106, 97, 88, 82, 78, 77, 81, 89, 101, 116, 119, 108, 94, 84, 78, 71]
 )
 _REGULATED_SHARE, _PERSISTENCE, _MEAN_PREMIUM_EUR_MWH = 0.3, 0.7, 20.0  # the share is that of each direction
+# Local hours, and the share of the peak in each.
+_DEMAND = (0, 4, 8, 12, 15, 19, 22), (0.55, 0.48, 0.82, 0.92, 0.84, 1.0, 0.72)
+_HOT_WATER = (1, 5, 7, 10, 16, 19, 22), (0.05, 0.1, 1.0, 0.5, 0.35, 0.85, 0.4)
 
 
 def _local_ms(calendar: Calendar, step_ms: int) -> IntArray:
@@ -60,3 +65,20 @@ def regulating_premium(calendar: Calendar, stream: Stream) -> Series:
     direction = (draw < _REGULATED_SHARE).astype(float) - (draw > 1 - _REGULATED_SHARE)
     size = -_MEAN_PREMIUM_EUR_MWH * np.log(stream.of("premium").uniform(hours))
     return Series(calendar.origin_ms - DAY_MS, HOUR_MS, np.round(direction * size, 2))
+
+
+def unit_profiles(calendar: Calendar, stream: Stream, irradiance_w_m2: Series) -> dict[str, Series]:
+    """What units follow without a file of their own, from 0 to 1, by the quarter-hour. PV follows the run's sun."""
+    step_ms = 15 * MINUTE_MS
+    days = _local_ms(calendar, step_ms) / DAY_MS
+    hours, weekend = days % 1 * 24, (np.floor(days) + 3) % 7 >= 5
+    speed = 0.7 * _drifting(stream.of("fronts"), days / 1.5) + 0.3 * _drifting(stream.of("gusts"), days * 6)
+    values = {
+        "wind_power": np.clip((speed / 0.85) ** 3, 0, 1),
+        "demand": np.interp(hours, *_DEMAND, period=24) * np.where(weekend, 0.85, 1.0),
+        "heat_demand": np.interp(hours, *_HOT_WATER, period=24),
+        "inflow": 0.4 + 0.6 * _drifting(stream.of("rain"), days / 3),
+        "constant": np.ones(1),
+    }
+    sun = replace(irradiance_w_m2, values=np.minimum(irradiance_w_m2.values / 1000, 1.0))
+    return {key: Series(calendar.origin_ms - DAY_MS, step_ms, one) for key, one in values.items()} | {"pv_power": sun}

@@ -25,7 +25,7 @@ class SharingTerms(Parameters):
 
     supplier_share: float = parameter(0.02, "Of the income, to the customers' supplier (beta)", low=0, high=1)
     customers_share: float = parameter(0.4, "Of the income, to the devices' owners (gamma)", low=0, high=1)
-    stores: list[str] = parameter([], "Fleets that belong to a storage owner, and not to customers")
+    stores: list[str] = parameter([], 'Fleets, or "units", that belong to a storage owner, and not to customers')
     storage_share: float = parameter(0.775, "Of the plant's gain, to the storage owner (delta)", low=0, high=1)
     cycling_eur_mwh: float = parameter(50.0, "A store's wear per MWh in and out again", unit="EUR/MWh", low=0)
     plant: bool = parameter(True, "Whether a plant gave up the band; if not, delta is a share of the income")
@@ -51,16 +51,19 @@ class Service(NamedTuple):
     cycled_mwh: float  # half of the energy up and down
     devices: float
     is_store: bool
+    share: float = 1.0  # the part of all this that was taken over from a plant (alpha)
 
 
 def share_out(terms: SharingTerms, aggregator: str, service: Service) -> list[Payment]:
     """The payments that follow from a service."""
-    years, income_eur = service.hours / YEAR_H, service.income_eur
-    gain_eur = service.plant_gain_eur if terms.plant else income_eur
+    years, income_eur = service.hours / YEAR_H, service.share * service.income_eur
+    gain_eur = service.share * service.plant_gain_eur if terms.plant else income_eur
     ict_eur_year = terms.ict_eur_store_year if service.is_store else terms.ict_eur_device_year * service.devices
     fees = {ICT: (terms.ict_eur_year + ict_eur_year) * years}
     if service.is_store:
-        fees[STORAGE_OWNER] = terms.cycling_eur_mwh * service.cycled_mwh + terms.storage_share * gain_eur
+        fees[STORAGE_OWNER] = (
+            terms.cycling_eur_mwh * service.share * service.cycled_mwh + terms.storage_share * gain_eur
+        )
     else:
         fees |= {SUPPLIER: terms.supplier_share * income_eur, CUSTOMERS: terms.customers_share * income_eur}
     if terms.plant:
