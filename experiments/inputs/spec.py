@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, PlainSerializer, ValidatorFunctionWrapHand
 from gridflock.engine.parameters import Duration, Parameters, Period, Zone, format_duration, parameter, parse_duration
 
 FIXED_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?")
+PROFILES = ("wind_power", "pv_power", "demand", "heat_demand", "inflow")  # the keys that units follow
 
 
 def _zone_or_offset(name: object, check_zone: ValidatorFunctionWrapHandler) -> object:
@@ -76,7 +77,7 @@ class InputFile(Parameters):
         None, "Change the sign: for a signal that is positive for down-regulation, or consumption written as negative"
     )
     full_scale: float | None = parameter(
-        None, "The size of a regulation signal that means full activation", unit="the file's", low=1e-9
+        None, "The size of a regulation signal or a profile that means all of it", unit="the file's", low=1e-9
     )
     cumulative: bool | None = parameter(None, "Whether a load file holds the readings of a meter's register")
     exchange_rate: float | None = parameter(
@@ -115,3 +116,8 @@ class Inputs(Parameters):
     weather: _File | None = parameter(None, "Air temperature and, if the file has it, global horizontal irradiance")
     base_load: _File | None = parameter(None, "One household's measured consumption")
     ev_sessions: _File | None = parameter(None, "Charging sessions of electric vehicles")
+    wind_power: _File | None = parameter(None, "The output of wind units, scaled so that `full_scale` is their power")
+    pv_power: _File | None = parameter(None, "That of PV units, likewise")
+    demand: _File | None = parameter(None, "The demand of units that are loads, likewise")
+    heat_demand: _File | None = parameter(None, "That of thermal loads, likewise")
+    inflow: _File | None = parameter(None, "The inflow of hydro units, likewise")
