@@ -126,6 +126,7 @@ class Desk:
         self.commitment = Commitment(calendar, terms)
         self.metered_kw = np.full(calendar.periods, np.nan)  # the mean of each period that is over
         self.beyond_kw = np.zeros(calendar.periods)  # what is bought beyond the baseline, on purpose
+        self.status: tuple[float, ...] = ()  # the meters' latest sums, if the fleet has a `status`
         self._forecast_kw = np.zeros(calendar.periods * calendar.period_minutes)  # the meters', by the minute
         self._own_kw = np.full(calendar.periods, np.nan)
         self.mail: list[Message] = []  # the VPP empties all three

@@ -60,6 +60,7 @@ class _Circuit:
         "position",
         "reports",
         "sampled",
+        "status",
         "step_ms",
         "terminal",
         "traffic",
@@ -77,7 +78,7 @@ class _Circuit:
         sample: Sample,
     ) -> None:
         self.position = position
-        self.name, self.aggregator = fleet.name, fleet.aggregator
+        self.name, self.aggregator, self.status = fleet.name, fleet.aggregator, fleet.status
         self.device, self.panel, self.bills = device, panel, bills
         self.local = fleet.strategy.Local(fleet.strategy_parameters, device, calendar)
         self.local.panel = panel
@@ -275,6 +276,7 @@ class MeterBlock(Agent):
                     circuit.panel.add(name, count)
             circuit.traffic[:] = 0, 0
             self._tell(circuit, say.Reading, period, circuit.microjoules, 8)
+            self._tell_status(circuit, now.time_ms + now.step_ms)
             owed_eur = {item: -eur for item, eur in circuit.panel.rewards_eur.items()}
             circuit.microjoules, circuit.panel.rewards_eur = 0, {}
             if circuit.bills and circuit.aggregator not in billed:
@@ -334,6 +336,12 @@ class MeterBlock(Agent):
         periods = self.calendar.periods_of(day)
         milliwatts = self._milliwatts(now, circuit, periods, circuit.local.plan(now, day))
         self._tell(circuit, say.Plan, day, say.Forecast(milliwatts, circuit.local.describe()), 4 * len(periods))
+        self._tell_status(circuit, max(now.time_ms, self.calendar.clock.start_ms))
+
+    def _tell_status(self, circuit: _Circuit, time_ms: int) -> None:
+        if circuit.status is not None:
+            content = circuit.status(circuit.device, self.calendar.clock.moment(time_ms, circuit.step_ms))
+            self._tell(circuit, say.Status, time_ms, content, size_bytes(content))
 
     def _update(self, now: Moment, circuit: _Circuit, period: int) -> None:
         calendar, planned_w = self.calendar, circuit.local.update(now, period)

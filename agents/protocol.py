@@ -287,6 +287,13 @@ class Offer(FromMeters):
 
 
 @dataclass(frozen=True)
+class Status(FromMeters):
+    """What `Fleet.status` says of the devices at the time `about`."""
+
+    service: ClassVar[Service] = Service.ASSURED
+
+
+@dataclass(frozen=True)
 class Reading(FromMeters):
     """Energy metered in the period `about`, in whole microjoules."""
 

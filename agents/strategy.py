@@ -3,7 +3,7 @@
 The halves share nothing but messages. Their content is a number, an array, `Columns`, or a (named) tuple of those.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -190,3 +190,6 @@ class Fleet:
     lost_load_eur_kwh: float = 0.0
     homes_of: str | None = None  # the fleet whose draw of owners it shares
     represents: float = 1.0  # real devices behind each one, as the TSO and the markets see it
+    in_homes: bool = True  # if not, its members have sites and meters of their own
+    new_share: float = 1.0  # the part of its reserve that it takes over from plants; the rest is on plants of its own
+    status: Callable[[Any, Moment], Any] | None = None  # sums over devices that go up with each plan and reading

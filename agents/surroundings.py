@@ -73,5 +73,10 @@ class Surroundings:
 
     def expected_demand(self, now_ms: int, start_ms: int, length_ms: int, count: int) -> FloatArray:
         """The factor by which a forecast of the base load is off, likewise."""
-        error = self.forecasts.demand_error * self._error("demand", now_ms, start_ms, length_ms, count)
-        return np.maximum(1 + error, 0)
+        return self.expected_factor("demand", self.forecasts.demand_error, now_ms, start_ms, length_ms, count)
+
+    def expected_factor(
+        self, purpose: str, error: float, now_ms: int, start_ms: int, length_ms: int, count: int
+    ) -> FloatArray:
+        """The same for any quantity whose error 24 hours ahead is this share of it."""
+        return np.maximum(1 + error * self._error(purpose, now_ms, start_ms, length_ms, count), 0)

@@ -222,6 +222,9 @@ class Vpp(Agent):
                 if self._online and (unit.newest_ms is None or message.about > unit.newest_ms):  # else it is stale
                     unit.newest_ms = message.about
                     unit.feedback = Feedback(message.content, message.meters / unit.fleet.size, message.about)
+            elif isinstance(message, say.Status):  # two plans in one tick bring it twice
+                unit = self._units[message.fleet]
+                unit.desk.status = tuple(value * unit.fleet.size / message.meters for value in message.content)
             else:
                 assured.append(message)
         if not assured:

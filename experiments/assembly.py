@@ -1,7 +1,7 @@
 """Turns a setting into agents and their wiring. Nothing here depends on where the agents will run."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -22,6 +22,7 @@ from gridflock.engine.links import Channel, Link, Wiring
 from gridflock.engine.parameters import to_ms
 from gridflock.experiments.commerce import supplier_of
 from gridflock.experiments.communication import timeout_ms, way_of, windows
+from gridflock.experiments.portfolio import unit_blocks
 from gridflock.experiments.setting import Setting
 from gridflock.grid.areas import Area
 from gridflock.grid.limits import Limits
@@ -143,7 +144,7 @@ def assemble(setting: Setting) -> Assembly:
     caps = tables.network and tables.network.caps
     meters = partial(
         SitedMeters if caps else MeterBlock,
-        fleets=scenario.fleets,
+        fleets=tuple(fleet if fleet.in_homes else replace(fleet, size=0) for fleet in scenario.fleets),
         surroundings=setting.surroundings,
         calendar=setting.calendar,
         link=links["meter"],
@@ -152,6 +153,14 @@ def assemble(setting: Setting) -> Assembly:
         sample=Sample(np.array(tables.output.sample, dtype=np.int64), row_ms(setting)),
         tariff=tables.tariff,
         errors=tables.meters,
+    )
+    way = meters.keywords["way"]
+    sites = partial(
+        meters,
+        fleets=tuple(replace(fleet, size=0) if fleet.in_homes else fleet for fleet in scenario.fleets),
+        way=way and way._replace(opt_outs=()),
+        sample=Sample(np.zeros(0, dtype=np.int64), row_ms(setting)),
+        tariff=None,
     )
     limits = tables.network.limits if tables.network else Limits()
     substation = partial(CappingGridAgent, caps=caps) if caps else GridAgent
@@ -171,11 +180,12 @@ def assemble(setting: Setting) -> Assembly:
         builders[agent] = partial(relay, area=area, number=number, copy=copy, relays=relays, outages=outages)
         tiers[agent] = 3
         sizes = blocks[agent] = dict[str, int]()
-        for part, block in enumerate(
-            _blocks(bus_starts, tables.households.count, tables.households.block_size, number)
-        ):
+        homes = _blocks(bus_starts, tables.households.count, tables.households.block_size, number)
+        parts = [(meters, block) for block in homes]
+        parts += [(sites, block) for block in unit_blocks(scenario.fleets, area, number) if not copy]
+        for part, (build, block) in enumerate(parts):
             address = f"meters {number:06}.{part:05}"
-            builders[address], tiers[address], sizes[address] = partial(meters, block=block), 4, block.end - block.first
+            builders[address], tiers[address], sizes[address] = partial(build, block=block), 4, block.end - block.first
             channels.append(Channel(address, "up", (agent,), links["meter"]))
         channels += [
             Channel(agent, "meters", tuple(sizes), links["meter"]),

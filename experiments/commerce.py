@@ -88,7 +88,7 @@ def check_commerce(tables: Tables, fleets: tuple[Fleet, ...], findings: Findings
             findings.add(f"{key}.aggregator", f"unknown aggregator {shown(one)}; {hint}")
     if tables.sharing is not None:
         for name in tables.sharing.stores:
-            if name not in tables.fleets:
+            if name not in [*tables.fleets, *(fleet.name for fleet in fleets if not fleet.in_homes)]:
                 findings.add("sharing.stores", f"unknown fleet {shown(name)}; {suggest(name, tables.fleets)}")
         if tables.markets is None:
             findings.notices.append("[sharing] has no effect without a [markets] table")

@@ -7,6 +7,7 @@ from datetime import timedelta
 
 import numpy as np
 
+from gridflock.agents.devices.units import UNITS
 from gridflock.engine.arrays import FloatArray
 from gridflock.engine.parameters import parse_duration
 from gridflock.experiments.beyond_limits import limit_metrics
@@ -14,6 +15,7 @@ from gridflock.experiments.consistency import BASE_LOAD
 from gridflock.experiments.results import Results
 from gridflock.experiments.tracking import pjm_score
 from gridflock.experiments.traffic import link_rates_bit_s
+from gridflock.experiments.unit_metrics import has_units, unit_metrics
 from gridflock.experiments.withheld import withheld_metrics
 from gridflock.markets.products import LOAD_SHEDDING
 from gridflock.markets.settlement import Payment, balances, energy_received_mwh
@@ -41,6 +43,8 @@ def row_hours(results: Results, rows: int) -> FloatArray:
 def mw_per_kw(results: Results, fleet: str) -> float:
     """What a kW of a simulated fleet is to the TSO and the markets."""
     scenario = results.scenario
+    if fleet == UNITS and has_units(results):
+        return 1 / 1000
     return scenario["fleets"].get(fleet, {}).get("represents", scenario["households"]["represents"]) / 1000
 
 
@@ -187,4 +191,10 @@ def measure(results: Results) -> dict[str, float]:
     figures += [(f"{name}.{key}", value) for name in fleet_names(results) for key, value in _fleet(results, name)]
     for name, pool in results.scenario.get("pools", {}).items():
         figures += [(f"pools.{name}.{key}", value) for key, value in _pool(results, pool["slow"] + pool["fast"])]
+    if has_units(results):
+        scales = {name: mw_per_kw(results, name) for name in fleet_names(results)}
+        own = unit_metrics(
+            results, dict(figures), scales, row_hours(results, len(results.table("timeseries", ["time"])))
+        )
+        figures += [(f"{UNITS}.{key}", value) for key, value in own]
     return {name: value if type(value) is int else float(value) for name, value in figures if math.isfinite(value)}

@@ -14,7 +14,6 @@ from gridflock.agents.strategy import CentralControl, Fleet
 from gridflock.engine.errors import InputError, Problem, suggest
 from gridflock.engine.parameters import to_ms
 from gridflock.experiments import folder as files
-from gridflock.experiments.consistency import BASE_LOAD
 from gridflock.experiments.results import Results
 from gridflock.experiments.scenario import Scenario, Source
 from gridflock.experiments.simulation import run
@@ -55,7 +54,7 @@ def _sells(fleet: Fleet, product: str) -> bool:
 
 
 def _choose(scenario: Scenario, product: str, name: str | None) -> Fleet:
-    fleets = {fleet.name: fleet for fleet in scenario.fleets if fleet.name != BASE_LOAD and fleet.size}
+    fleets = {fleet.name: fleet for fleet in scenario.fleets if fleet.name in scenario.tables.fleets and fleet.size}
     if name is not None and name not in fleets:
         raise InputError([Problem("--fleet", f"no fleet {name!r} has devices; {suggest(name, fleets)}")])
     fleets = fleets if name is None else {name: fleets[name]}

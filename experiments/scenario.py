@@ -17,6 +17,7 @@ from gridflock.experiments.communication import check_events, links_of
 from gridflock.experiments.consistency import check_sample, check_signal, check_time, fleets_of
 from gridflock.experiments.plugins import Plugin, imported_plugins, load_plugin
 from gridflock.experiments.pools import check_pools, check_scales
+from gridflock.experiments.portfolio import with_dispatch, with_units
 from gridflock.experiments.scenario_files import anchor_paths, override, plain, read_tables
 from gridflock.experiments.tables import FORMAT, Tables
 from gridflock.experiments.topology import check_wiring
@@ -93,7 +94,7 @@ def examine(source: Source, overrides: Mapping[str, Any], findings: Findings) ->
     tables = validate(Tables, data, findings)
     if tables is None:
         raise InputError(findings.problems)
-    tables, plugins = with_clearings(tables), {}
+    tables, plugins = with_dispatch(with_clearings(tables)), {}
     for number, path in enumerate(tables.plugins):
         try:
             plugin = load_plugin(Path(path))
@@ -102,7 +103,7 @@ def examine(source: Source, overrides: Mapping[str, Any], findings: Findings) ->
             findings.problems += error.under(f"plugins.{number}")
     check_time(tables, findings)
     check_sample(tables, findings)
-    fleets, links = fleets_of(tables, findings), links_of(tables, findings)
+    fleets, links = with_units(tables, fleets_of(tables, findings), findings), links_of(tables, findings)
     check_commerce(tables, fleets, findings)
     check_pools(tables, fleets, findings)
     check_scales(tables, fleets, findings)

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,8 @@ from gridflock.experiments import synthetic
 from gridflock.experiments.charging_remarks import remarks_on_sessions
 from gridflock.experiments.communication import check_grid_agents
 from gridflock.experiments.consistency import clock_of
+from gridflock.experiments.inputs.spec import PROFILES
+from gridflock.experiments.portfolio import check_connections, equipped, with_connections
 from gridflock.experiments.profiles import profile_series
 from gridflock.experiments.relay_plan import plan_relays
 from gridflock.experiments.scenario import Scenario, Source, examine
@@ -82,6 +84,8 @@ def _remark_on_inputs(tables: Tables, period_ms: int, loaded: Mapping[str, "Load
     for key, learner in (("frequency_history", "trigger-frequency"), ("regulation_history", "reserve-hierarchy")):
         if key in loaded and all(one.strategy != learner for one in tables.fleets.values()):
             findings.notices.append(f"inputs.{key} is read and checked, but no built-in strategy here uses it")
+    unused = sorted((loaded.keys() & PROFILES) - {unit.profile for unit in tables.units.values()})
+    findings.notices += [f"inputs.{key} has no effect, as no unit follows it" for key in unused]
     prices = [key for key in loaded if key.endswith("_price")]
     for key in prices:
         if _varies_within(loaded[key].series["price"], period_ms):
@@ -129,12 +133,13 @@ def prepare(source: Source, overrides: Mapping[str, Any] | None = None) -> Setti
     files = {f"plugins.{p.module}": (p.path, hashlib.sha256(p.source).hexdigest()) for p in scenario.plugins}
     if tables.network and findings.sound("network.source"):
         try:
-            areas = split_areas(net := load_network(tables.network.source))
+            areas = split_areas(net := with_connections(load_network(tables.network.source), tables, findings))
         except InputError as error:
             findings.problems += error.under("network.source")
         else:
             if (path := Path(tables.network.source)).is_absolute():
                 files["network"] = str(path), hashlib.sha256(path.read_bytes()).hexdigest()
+    check_connections(tables, areas, findings)
     if findings.sound("network", "events"):
         check_grid_agents(tables, len(areas) * tables.network.copies if tables.network else 1, findings)
     if tables.regulation and tables.inputs.regulation:
@@ -169,8 +174,10 @@ def prepare(source: Source, overrides: Mapping[str, Any] | None = None) -> Setti
         past_regulation=past.values if (past := series("regulation_history", "past")) else None,
         sessions=sessions,
     )
+    profiles = {key: loaded[key].series["signal"] for key in PROFILES if key in loaded}
+    fleets = tuple(equipped(fleet, tables, calendar, profiles, surroundings, areas) for fleet in scenario.fleets)
     return Setting(
-        scenario,
+        replace(scenario, fleets=fleets),
         calendar,
         surroundings,
         _prices(tables, calendar, loaded, findings),

@@ -56,7 +56,9 @@ def memory_bytes(setting: Setting, actors: int = 0) -> int:
     tables = setting.scenario.tables
     copies = tables.network.copies if tables.network else 1
     blocks = tables.households.count // tables.households.block_size + copies * max(len(setting.areas), 1)
-    devices = sum(fleet.size * device_bytes(setting, fleet) for fleet in setting.scenario.fleets if fleet.size)
+    devices = sum(
+        fleet.size * device_bytes(setting, fleet) for fleet in setting.scenario.fleets if fleet.size and fleet.in_homes
+    )
     network = copies * sum(len(area.buses) for area in setting.areas) * _BUS_BYTES
     building = min(tables.households.count, tables.households.block_size) * _BUILDING_BYTES
     return int(_DRIVER_BYTES + devices + building + network + blocks * _BLOCK_BYTES + actor_bytes(actors))

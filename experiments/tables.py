@@ -6,7 +6,9 @@ from pydantic import ConfigDict, Field
 
 from gridflock.agents.aggregator import AggregatorSettings
 from gridflock.agents.caps import CapSettings
+from gridflock.agents.devices.power_node import UnitTable
 from gridflock.agents.meter_errors import MeterErrors
+from gridflock.agents.strategies.dispatch.settings import DispatchSettings
 from gridflock.agents.surroundings import Forecasts
 from gridflock.agents.vpp import VppSettings
 from gridflock.engine.parameters import Instant, Parameters, Period, Zone, parameter
@@ -132,6 +134,8 @@ class Tables(Parameters):
     households: Households = parameter({}, "")
     fleets: dict[str, FleetTable] = parameter({}, "")
     pools: dict[str, PoolTerms] = parameter({}, "")
+    units: dict[str, UnitTable] = parameter({}, "")
+    dispatch: DispatchSettings | None = parameter(None, "")
     meters: MeterErrors = parameter({}, "")
     frequency: FrequencySettings = parameter({}, "")
     relays: RelaySettings | None = parameter(None, "")

@@ -13,6 +13,7 @@ def aggregators_of(results: Results) -> list[str]:
     supplier = households.get("aggregator") or next(iter(scenario["aggregators"]), "aggregator")
     sizes = results.summary["fleets"]
     names = {fleet.get("aggregator", supplier) for name, fleet in scenario["fleets"].items() if sizes[name]}
+    names |= {scenario["dispatch"].get("aggregator", supplier)} if "dispatch" in scenario else set()
     return sorted(names | {supplier} if households.get("base_load_kw") != 0 or not names else names)
 
 

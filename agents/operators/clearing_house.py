@@ -92,5 +92,6 @@ class ClearingHouse:
                     (verdict.up - verdict.down) / 2,
                     fleet.size * fleet.represents,
                     name in self.sharing.stores,
+                    fleet.new_share,
                 )
                 yield from share_out(self.sharing, fleet.aggregator, service)

@@ -16,7 +16,7 @@ from gridflock.experiments.inputs.days import whole_days
 from gridflock.experiments.inputs.findings import Findings
 from gridflock.experiments.inputs.measurements import read_series
 from gridflock.experiments.inputs.placing import Span, max_gap_ms, place
-from gridflock.experiments.inputs.spec import InputFile
+from gridflock.experiments.inputs.spec import PROFILES, InputFile
 from gridflock.experiments.inputs.timeline import Clock
 from gridflock.experiments.inputs.unpacking import file_sha256
 
@@ -32,6 +32,7 @@ KINDS = {
     "intraday_price": "price",
     "balancing_price": "price",
     **dict.fromkeys(CAPACITY_PRICES, "price"),
+    **dict.fromkeys(PROFILES, "regulation"),  # a share of a full scale, like the signal
     "weather": "weather",
     "base_load": "load",
     "ev_sessions": "ev",
@@ -117,7 +118,7 @@ def _replayed(key: str, spec: InputFile, span: Span, findings: Findings) -> dict
         name, data = "price", quantities.price(read, spec, key in CAPACITY_PRICES, findings)
     else:
         name, data = "temperature_c", quantities.temperature_c(read)
-    series = {name: place(data, read, kind, spec, span, findings)}
+    series = {name: place(data, read, "weather" if key in PROFILES else kind, spec, span, findings)}
     if sun := quantities.irradiance_w_m2(read, findings):
         try:
             series["irradiance_w_m2"] = place(sun, read, kind, spec, span, findings, slack_ms=read.step_ms)

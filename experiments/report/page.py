@@ -6,6 +6,7 @@ from typing import Any
 from gridflock.agents.needs import disclosed
 from gridflock.experiments.metrics import fleet_names, mw_per_kw, sellers
 from gridflock.experiments.report import charts, money, story
+from gridflock.experiments.report.dispatch import dispatch
 from gridflock.experiments.report.drawing import chart, styled
 from gridflock.experiments.report.templates import fill, number
 from gridflock.experiments.report.wiring_chart import wiring_chart
@@ -37,15 +38,14 @@ def _tiles(results: Results) -> Iterator[tuple[str, str]]:
 
 
 def _fleets(results: Results) -> Iterator[dict[str, Any]]:
-    selling = {
-        name for name in results.summary["fleets"] if results.scenario["fleets"][name]["strategy"] != "thermostat"
-    }
+    tables = {"units": {"device": "unit", "strategy": "dispatch"}} | results.scenario["fleets"]
+    selling = {name for name in results.summary["fleets"] if tables[name]["strategy"] != "thermostat"}
     for name in sorted(fleet_names(results), key=lambda name: name not in selling):
-        table = results.scenario["fleets"].get(name, {"device": "base-load", "strategy": "none"})
+        table = tables.get(name, {"device": "base-load", "strategy": "none"})
         size = results.summary["fleets"].get(name, results.summary["households"])
         figures = {key.removeprefix(f"{name}."): v for key, v in results.metrics.items() if key.startswith(f"{name}.")}
         drawn = charts.fleet_chart(results, name) if size else None
-        more = {key: shown(value) for key, value in figures.items() if key not in _COMMON}
+        more = {key: shown(value) for key, value in figures.items() if key not in _COMMON and "." not in key}
         yield {"name": name, "size": size, "figures": figures, "more": more, "chart": drawn} | {
             k: table[k] for k in ("device", "strategy")
         }
@@ -79,6 +79,7 @@ def render(results: Results) -> str:
             event_chart=charts.event_chart(results, events[0][0]) if events else None,
             system_chart=charts.system_chart(results),
             fleets=list(_fleets(results)),
+            dispatch=dispatch(results),
             network_charts=_network_charts(results),
             withheld=withheld_totals(results),
             money=money.money(results),
