@@ -194,6 +194,15 @@ class Ev(Shiftable):
         least_j, most_j = (np.cumsum(path_w, axis=1) * (length_ms / 1000) for path_w in (latest_w, earliest_w))
         return Corridor(np.zeros_like(most_w), most_w, np.minimum(least_j, most_j), most_j)
 
+    def deadlines_w(self, members: BoolArray, length_ms: int, count: int) -> FloatArray:
+        """Two rows for the marked cars that need energy now: their power if they charge late, and their most."""
+        cars = np.flatnonzero(members & (self.need_j > 0))
+        left_ms, rating_w = 1.0 * (self.departure_ms[cars] - self._time_ms), self.rating_w[cars]
+        sums_w, latest_ms = np.zeros((2, count)), np.maximum(left_ms - 1000 * self.need_j[cars] / rating_w, 0)
+        for row, from_ms in enumerate((latest_ms, np.zeros(len(cars)))):
+            _add_blocks(np.full(len(cars), row), from_ms, left_ms, rating_w, length_ms, sums_w)
+        return sums_w
+
     def order_mean(self, mean_w: FloatArray, length_ms: int) -> None:
         """A car that has yet to arrive has only the steps from then on in which to draw it."""
         coming, step_ms = self.trips.between(self._time_ms + 1, self._time_ms + length_ms), self.cohort.step_ms

@@ -5,10 +5,10 @@ category B.
 """
 
 import math
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from gridflock.agents.device import Cohort, Device
 from gridflock.agents.devices.sunlight import Site, normals, skies
@@ -26,6 +26,9 @@ _FORECAST_MS = 15 * MINUTE_MS  # tilted roofs are forecast in steps of this
 class PvParameters(Parameters):
     peak_kw: Spread = spread((3, 10), "Rating at 1,000 W/m²", unit="kW", low=0, high=10_000)
     performance: Spread = spread((0.75, 0.9), "Yield over that of the modules alone", low=0, high=2)
+    bus_factors: list[Annotated[float, Field(ge=0, le=1000)]] = parameter(
+        [], "On the rating, at each load bus of a grid agent's area in their order; buses beyond the list have 1"
+    )
     module: Literal["ideal", "silicon"] = parameter(
         "ideal", "Power is proportional to the light, or falls in heat and in weak light"
     )
@@ -93,6 +96,8 @@ class Pv(Device):
     def __init__(self, parameters: PvParameters, cohort: Cohort) -> None:
         super().__init__(parameters, cohort)
         peak_kw = cohort.uniform("peak", parameters.peak_kw)
+        if factors := parameters.bus_factors:
+            peak_kw *= np.append(factors, 1)[np.minimum(cohort.sockets.buses(cohort.ids), len(factors))]
         self.effective_m2 = (peak_kw * cohort.uniform("performance", parameters.performance)).astype(np.float32)
         self._silicon, self._answers = parameters.module == "silicon", parameters.volt_var or parameters.volt_watt
         self._site: Site | None = None

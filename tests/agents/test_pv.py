@@ -116,3 +116,11 @@ def test_inverters_settle_on_their_curves_although_their_voltage_is_old(weak_fee
     assert block.reactive_var / 8000 == pytest.approx(0.44 * min((volts[-1] - 1.02) / 0.06, 1), abs=0.01)
     if every == 1:
         assert np.ptp(run(volt_watt=True, response_share=1.0)[0][-5:]) > 0.05
+
+
+def test_ratings_can_differ_by_bus(devices_of):
+    tables = roofs(60, peak_kw=2, performance=1, bus_factors=[0, 3]) | {"network": {"source": "pandapower:case33bw"}}
+    with gridflock.Simulation(tables, workers=0) as simulation:
+        (block,) = devices_of(simulation, "f")
+        buses = block.cohort.sockets.buses(block.cohort.ids)
+    assert [set(block.effective_m2[at]) for at in (buses == 0, buses == 1, buses > 1)] == [{0}, {6}, {2}]

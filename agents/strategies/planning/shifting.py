@@ -8,10 +8,11 @@ its slopes. So a lower bound takes up the cheapest room, an upper bound strikes 
 
 import numpy as np
 
-from gridflock.agents.devices.steerable import Corridor, Shiftable
+from gridflock.agents.devices.steerable import Corridor, Shiftable, Steerable
 from gridflock.agents.panel import Panel
 from gridflock.agents.strategies.planning.planner import Planner, Plans
 from gridflock.engine.arrays import FloatArray, IntArray, kernel
+from gridflock.markets.calendar import Calendar
 from gridflock.markets.tariffs import Retail
 
 
@@ -73,6 +74,14 @@ def cheapest_paths(price: FloatArray, corridor: Corridor, length_s: float, soone
     return Plans(power_w, short_j / 3.6e6)
 
 
+def on_periods(device: Steerable, calendar: Calendar, now_ms: int, count: int) -> Corridor:
+    """A corridor resampled to the periods from the running one on. That one's powers are means over all of it."""
+    corridor = device.corridor(now_ms, calendar.period_ms, count)
+    if late := (now_ms - calendar.origin_ms) % calendar.period_ms / calendar.period_ms:
+        return Corridor._make(bound - late * np.diff(bound, axis=1, prepend=0) for bound in corridor)
+    return corridor
+
+
 class CorridorPlanner(Planner):
     """It keeps no state, as a corridor begins at the device's own. So it plans only from now, and offers nothing."""
 
@@ -85,12 +94,10 @@ class CorridorPlanner(Planner):
 
     def solve(self, now_ms: int, first: int, state: FloatArray, prices: Retail, panel: Panel) -> Plans:
         period_ms, price = self.calendar.period_ms, prices.buy_eur_mwh
-        corridor = self.device.corridor(now_ms, period_ms, len(price))
         self._left_ms = self.calendar.start_ms(first + 1) - now_ms
-        if late := 1 - self._left_ms / period_ms:  # each interval reaches this far into the next period: resample
-            corridor = Corridor._make(bound - late * np.diff(bound, axis=1, prepend=0) for bound in corridor)
+        corridor = on_periods(self.device, self.calendar, now_ms, len(price))
         plans = cheapest_paths(price, corridor, period_ms / 1000, self.device.sooner_is_better)
-        plans.power_w[:, 0] /= 1 - late
+        plans.power_w[:, 0] *= period_ms / self._left_ms
         return plans
 
     def follow(self, power_w: FloatArray, plans: Plans | None = None) -> None:
