@@ -14,6 +14,20 @@ def _register(ids: IntArray, first: int, power_w: FloatArray, seconds: float, ne
         net_j[ids[i] - first] += power_w[i] * seconds
 
 
+@kernel
+def _price(prices: FloatArray, net_j: FloatArray, mwh: FloatArray, eur: FloatArray) -> tuple[float, float]:
+    """Empty the registers into the bills under each kind. Returns all imports, and all exports."""
+    imported = exported = 0.0
+    for i in range(len(net_j)):
+        taken, given = max(net_j[i], 0.0) / _MWH_J, max(-net_j[i], 0.0) / _MWH_J
+        imported, exported, net_j[i] = imported + taken, exported + given, 0.0
+        mwh[0, i] += taken
+        mwh[1, i] += given
+        for kind in range(len(prices)):
+            eur[kind, i] += taken * prices[kind, 0] - given * prices[kind, 1]
+    return imported, exported
+
+
 class Bills:
     """The bills that one aggregator writes for a block of households, for the devices of its own fleets."""
 
@@ -34,16 +48,10 @@ class Bills:
 
     def close(self, period: int) -> dict[str, float]:
         """Price a period, and return what all households together owe for each item."""
-        imported, exported = both = np.maximum([self._net_j, -self._net_j], 0) / _MWH_J
-        self._mwh += both
-        self._net_j[:] = 0.0
-        owed_eur = {}
-        for total_eur, kind in zip(self._eur, KINDS, strict=True):
-            buy, sell = self._board.retail(self._tariff, period, 1, kind)
-            total_eur += (eur := imported * buy[0] - exported * sell[0])
-            owed_eur[kind] = float(eur.sum())
-        fee_eur = float(imported.sum()) * self._tariff.network_eur_mwh
-        return {"retail energy": owed_eur[self._tariff.kind] - fee_eur, "network fee": fee_eur}
+        prices = [self._board.retail_in(self._tariff, period, kind) for kind in KINDS]
+        imported, exported = _price(np.array(prices), self._net_j, self._mwh, self._eur)
+        (buy, sell), fee_eur = prices[KINDS.index(self._tariff.kind)], imported * self._tariff.network_eur_mwh
+        return {"retail energy": imported * buy - exported * sell - fee_eur, "network fee": fee_eur}
 
     def columns(self) -> list[IntArray | FloatArray]:
         """The customers' numbers, energy in and out in kWh, bills under each tariff, rewards, and what is due."""

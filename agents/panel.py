@@ -59,6 +59,10 @@ class Panel:
         """What the households pay and get in adjoining periods: as published, and beyond that as foreseen."""
         return self._board.retail(self._tariff, first, count)
 
+    def prices_in(self, period: int) -> list[float]:
+        """The same for one period, at next to no cost: the price of imports, and that of exports."""
+        return self._board.retail_in(self._tariff, period)
+
     def rest_of_home_w(self, now_ms: int, first: int, count: int) -> FloatArray:
         """What each household's base load and PV are expected to draw: a row per device, a column per period."""
         ids, calendar = self._devices[self.fleet].cohort.ids, self._board.calendar

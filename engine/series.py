@@ -8,15 +8,22 @@ from gridflock.engine.arrays import FloatArray, kernel
 
 
 @kernel
+def mean_over(values: FloatArray, step_ms: int, offset_ms: int, length_ms: int) -> float:
+    """The mean of values that each hold for a step, over an interval that begins this long after the first."""
+    mean, end_ms = 0.0, offset_ms + length_ms
+    while offset_ms < end_ms:
+        index = offset_ms // step_ms
+        until_ms = min((index + 1) * step_ms, end_ms)
+        mean += values[min(max(index, 0), len(values) - 1)] * ((until_ms - offset_ms) / length_ms)
+        offset_ms = until_ms
+    return mean
+
+
+@kernel
 def _means(values: FloatArray, step_ms: int, offset_ms: int, length_ms: int, count: int) -> FloatArray:
     means = np.zeros(count)
     for k in range(count):
-        end_ms = offset_ms + length_ms
-        while offset_ms < end_ms:
-            index = offset_ms // step_ms
-            until_ms = min((index + 1) * step_ms, end_ms)
-            means[k] += values[min(max(index, 0), len(values) - 1)] * ((until_ms - offset_ms) / length_ms)
-            offset_ms = until_ms
+        means[k] = mean_over(values, step_ms, offset_ms + k * length_ms, length_ms)
     return means
 
 
@@ -37,7 +44,7 @@ class Series:
         """The mean over one interval."""
         if (time_ms - self.start_ms) % self.step_ms + length_ms <= self.step_ms:
             return self.at(time_ms)
-        return float(self.means(time_ms, length_ms, 1)[0])
+        return mean_over(self.values, self.step_ms, time_ms - self.start_ms, length_ms)
 
     def means(self, time_ms: int, length_ms: int, count: int) -> FloatArray:
         """Means over `count` adjoining intervals. Finer ones hold the value, coarser ones keep the integral."""

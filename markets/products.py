@@ -9,7 +9,7 @@ from pydantic import model_validator
 from gridflock.engine.arrays import FloatArray
 from gridflock.engine.clock import MINUTE_MS
 from gridflock.engine.parameters import Parameters, Period, parameter, tables_with_defaults
-from gridflock.engine.series import Series
+from gridflock.engine.series import mean_over
 from gridflock.markets.calendar import Calendar
 
 
@@ -169,7 +169,7 @@ class Commitment:
         """What is asked in the step that begins at `time_ms`. Steps must come in order."""
         if self._until_ms is None or time_ms >= self._until_ms:
             self._until_ms = time_ms - time_ms % MINUTE_MS + MINUTE_MS
-            baseline = Series(self.calendar.origin_ms, MINUTE_MS, self.baseline).mean(time_ms, step_ms)
+            baseline = mean_over(self.baseline, MINUTE_MS, time_ms - self.calendar.origin_ms, step_ms)
             self._standing = baseline, float(self.reserve[self.calendar.period_at(time_ms)])
         baseline, reserve = self._standing
         activated = 0.0

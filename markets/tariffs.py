@@ -104,11 +104,14 @@ class Board:
         self._values = np.zeros(calendar.periods + 2 * self.day)  # from a day before the first period
         self.known_until = 0
         self.notices: dict[int, Notice] = {}  # the changes of the retail price that are known, by their number
+        self._ahead: dict[str, list[list[float]]] = {}  # under each kind, the prices of a day of periods
+        self._ahead_for = 0, 0  # the first of those periods, and how many notices they hold
 
     def enter(self, first: int, values: FloatArray) -> None:
         """Take values from a period on, which may lie up to a day before the first."""
         self._values[first + self.day : first + self.day + len(values)] = values
         self.known_until = max(self.known_until, first + len(values))
+        self._ahead = {}
 
     def _sources(self, first: int, count: int) -> IntArray:
         periods = np.arange(first, first + count)
@@ -140,3 +143,12 @@ class Board:
                 energy = energy + share * ((notice.factor - 1) * energy + notice.added_eur_mwh)
         sell = spot - tariff.margin_eur_mwh if tariff.export_eur_mwh is None else np.full(count, tariff.export_eur_mwh)
         return Retail(energy + tariff.network_eur_mwh, sell)
+
+    def retail_in(self, tariff: Tariff | None, period: int, kind: str = "") -> list[float]:
+        """The same two prices of one period, for a meter that asks in every period under one tariff."""
+        first, notices = self._ahead_for
+        if notices != len(self.notices) or not first <= period < first + self.day:
+            first, self._ahead, self._ahead_for = period, {}, (period, len(self.notices))
+        if kind not in self._ahead:
+            self._ahead[kind] = np.transpose(self.retail(tariff, first, self.day, kind)).tolist()
+        return self._ahead[kind][period - first]
