@@ -14,6 +14,7 @@ _DISCLOSED = {
     "price-optimal": "its flexibility and the cost of that, in each period",
     "priority-list": "mode, rating and state of charge in each control step",
     "random-blocking": "its rating with each plan, and the device's power now and then",
+    "reserve-hierarchy": "its building's thermal response, comfort band and plant each day; its plan each hour",
     "self-consumption": "the battery's expected power with each plan; nothing in real time",
     "setpoint-broadcast": "its rating with each plan, and its claim to a bonus; nothing in real time",
     "setpoint-droop": "the size of its store with each plan; nothing in real time",

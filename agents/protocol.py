@@ -133,6 +133,7 @@ class Award(Assured):
     fleet: str
     day: int
     mw: FloatArray
+    tilt: FloatArray | None = None  # as it was bid
 
 
 @dataclass(frozen=True)
@@ -333,6 +334,7 @@ class ReserveBid(Assured):
     mw: FloatArray
     price_eur_mw_h: FloatArray  # from the VPP, what they cost; from the aggregator, what it asks
     firm: bool  # held whether or not it is bought
+    tilt: FloatArray | None = None  # if the two ways differ: up is (1 + tilt) times `mw`, and down (1 - tilt)
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,7 @@ class Capacity(NamedTuple):
     offer_kw: FloatArray  # what the strategy would sell
     limit_kw: FloatArray  # the most that the fleet can hold
     cost_eur_mw_h: FloatArray | None = None  # what each of some equal slices of the offer adds, cheapest first
+    tilt: FloatArray | None = None  # if the two ways differ: up is (1 + tilt) times the reserve, and down (1 - tilt)
 
 
 class LocalControl:

@@ -146,7 +146,7 @@ class Tso(Agent):
             self._exchange.clear_day(day)
         for product, day in self._closings.due(now.time_ms - 1):
             for award in self._auctions.clear(Product(product), day):
-                self._fleets[award.fleet].hold(day, award.mw)
+                self._fleets[award.fleet].hold(day, award.mw, award.tilt)
                 self._books.tell(self._books.fleets[award.fleet].aggregator, award)
 
     def up(self, now: Moment, mail: Sequence[Message]) -> None:

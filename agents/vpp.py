@@ -162,7 +162,7 @@ class Vpp(Agent):
         outlook, everyone = self._outlook, tuple(self._units)
         if isinstance(message, say.Award):
             desk = outlook.desks[message.fleet]
-            desk.commitment.hold(message.day, message.mw / desk.mw_per_kw)
+            desk.commitment.hold(message.day, message.mw / desk.mw_per_kw, message.tilt)
         elif isinstance(message, say.Activation):
             desk = outlook.desks[message.fleet]
             first_kw, last_kw = message.first_mw / desk.mw_per_kw, message.last_mw / desk.mw_per_kw
@@ -272,7 +272,8 @@ class Vpp(Agent):
                 f"period(s); it is cut, to {reserve_kw[cut].min():,.0f} kW at the least"
             )
         costs = np.zeros(1) if capacity.cost_eur_mw_h is None else capacity.cost_eur_mw_h
-        return say.ReserveBid(unit.fleet.name, day, reserve_kw * unit.desk.mw_per_kw, costs, fixed_kw is not None)
+        mw = reserve_kw * unit.desk.mw_per_kw
+        return say.ReserveBid(unit.fleet.name, day, mw, costs, fixed_kw is not None, capacity.tilt)
 
     def _update(self, now: Moment, period: int, updates: list[say.FromMeters]) -> None:
         outlook = self._outlook

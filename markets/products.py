@@ -149,6 +149,7 @@ class Commitment:
         self.terms = terms
         self.baseline = np.zeros(calendar.periods * calendar.period_minutes)
         self.reserve = np.zeros(calendar.periods)
+        self.tilt: FloatArray | None = None  # by period: up is (1 + tilt) times the reserve, and down (1 - tilt)
         self.order = Ramp()
         self.part: float | None = None  # in a pool, the share of the reserve that its band calls on in this step
         self._until_ms: int | None = None
@@ -160,10 +161,13 @@ class Commitment:
         self.baseline[first : first + len(baseline_by_minute)] = baseline_by_minute
         self._until_ms = None
 
-    def hold(self, day: int, reserve_by_period: FloatArray) -> None:
+    def hold(self, day: int, reserve_by_period: FloatArray, tilt: FloatArray | None = None) -> None:
         """Set a day's reserve."""
         first = self.calendar.day_starts[day]
         self.reserve[first : first + len(reserve_by_period)] = reserve_by_period
+        if tilt is not None:
+            self.tilt = np.zeros(self.calendar.periods) if self.tilt is None else self.tilt
+            self.tilt[first : first + len(tilt)] = tilt
 
     def demand(self, time_ms: int, step_ms: int, deviation_hz: float, regulation: float) -> Demand:
         """What is asked in the step that begins at `time_ms`. Steps must come in order."""
@@ -175,6 +179,8 @@ class Commitment:
         activated = 0.0
         if reserve and self.terms:
             activated = reserve * (self.terms.activation(deviation_hz, regulation) if self.part is None else self.part)
+            if self.tilt is not None:
+                activated += abs(activated) * float(self.tilt[self.calendar.period_at(time_ms)])
         order = self.order
         return Demand(
             baseline, reserve, activated, order.at(time_ms + step_ms / 2) if order.first or order.last else 0.0

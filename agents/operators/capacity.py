@@ -31,14 +31,14 @@ class CapacityAuctions:
     def clear(self, product: Product, day: int) -> list[Award]:
         """Hold a day's auction of a product."""
         bids, periods = self._bids.pop((product, day), []), self.books.calendar.periods_of(day)
-        unsold = [Award(bid.fleet, day, bid.mw) for _, bid in bids if bid.fleet in self.backers]
+        unsold = [Award(bid.fleet, day, bid.mw, bid.tilt) for _, bid in bids if bid.fleet in self.backers]
         bids = [(placed_ms, bid) for placed_ms, bid in bids if bid.fleet not in self.backers]
         won_mw = np.array([self._clear_period(product, day, period, bids) for period in periods]).T
         for (_, bid), mw in zip(bids, won_mw, strict=True):
             for period in periods if self.books.trading else ():
                 if period in self.books.calendar.simulated_periods:
                     self.sold_mw.setdefault(period, {})[bid.fleet] = float(mw[period - periods.start])
-        sold = [Award(bid.fleet, day, bid.mw if bid.firm else mw) for (_, bid), mw in zip(bids, won_mw, strict=True)]
+        sold = [Award(b.fleet, day, b.mw if b.firm else mw, b.tilt) for (_, b), mw in zip(bids, won_mw, strict=True)]
         return sold + unsold
 
     def _clear_period(self, product: Product, day: int, period: int, bids: list[tuple[int, ReserveBid]]) -> FloatArray:

@@ -32,11 +32,12 @@ every_pair = pytest.mark.parametrize(("device", "strategy"), PAIRS)
 def scenario(device, strategy, **tables):
     """A quarter of an hour across a period's end, in which every reserve is called on."""
     lockout = {"lockout_s": 45.0} if "lockout_s" in registry.devices()[device].Parameters.model_fields else {}
+    few = {"share": 0.08, "reserve_kw": 100} if strategy == "reserve-hierarchy" else {}  # each solves programmes
     return {
         "plugins": EXAMPLES,
         "time": {"start": "2024-03-20T06:52:00Z", "duration": "15min", "step": "2s"},
         "households": {"count": 150, "represents": 2000, "base_load_kw": 0},
-        "fleets": {"f": {"device": device, "strategy": strategy, device: lockout}},
+        "fleets": {"f": {"device": device, "strategy": strategy, device: lockout} | few},
         "frequency": {"noise_mw": 60},
         "events": [{"at": "30s", "kind": "load-loss", "mw": 500}, {"at": "6min", "kind": "generation-loss", "mw": 999}],
         "markets": {"balancing": {"every": "1min"}},
