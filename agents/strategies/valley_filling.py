@@ -41,6 +41,7 @@ class ValleyFillingParameters(Parameters):
     horizon_steps: int = parameter(5, "How many of those it plans for, unless it is myopic", low=1, high=12)
     bins: int = parameter(10, "Of the charging-requirement index", low=3, high=20)
     idle_first_bin: bool = parameter(False, "Whether the least urgent bin never charges, as in the source")
+    steady_start: bool = parameter(True, "Whether the search for rates begins at each bin's own pace, or at one half")
 
 
 class Census(NamedTuple):
@@ -76,6 +77,7 @@ class _Local(LocalControl):
     def __init__(self, parameters: ValleyFillingParameters, device: Ev, calendar: Calendar) -> None:
         super().__init__(parameters, device, calendar)
         self._every_ms, self._asked = _every_ms(parameters, calendar), (0, 0)
+        device.order_w[:] = device.requirement(calendar.clock.start_ms) * device.rating_w  # evenly, until it hears
 
     def _census(self, now_ms: int, heard: BoolArray) -> Census:
         device, count = self.device, self.parameters.bins + 1
@@ -111,9 +113,12 @@ class _Central(CentralControl):
     def __init__(self, parameters: ValleyFillingParameters, size: int, calendar: Calendar) -> None:
         super().__init__(parameters, size, calendar)
         self._every_ms, name = _every_ms(parameters, calendar), parameters.controller
-        self._controller = Controller(name == "balanced", name != "myopic", parameters.idle_first_bin)
+        self._controller = Controller(
+            name == "balanced", name != "myopic", parameters.idle_first_bin, parameters.steady_start
+        )
         self._steps = 1 if name == "myopic" else parameters.horizon_steps
-        self._first: Feedback | None = None  # from the first plan, so that the first step is steered too
+        self._latest: Feedback | None = None  # at first from the plan, so that the first step is steered too
+        self._next_ms = calendar.clock.start_ms
         self.deadlines_kw = np.zeros((2, _SLOTS))  # the latest census's last two
 
     def _base_kw(self, times_ms: FloatArray) -> FloatArray:
@@ -136,7 +141,7 @@ class _Central(CentralControl):
         calendar, periods, level_kw = self.calendar, self.calendar.periods_of(day), self.parameters.level_kw
         first = periods.stop + _TAIL_MS // calendar.period_ms - len(description.most_w)
         if day == 0:
-            self._first = Feedback(description.census, 1.0, calendar.clock.start_ms)
+            self._latest = Feedback(description.census, 1.0, calendar.clock.start_ms)
             self.deadlines_kw = np.array(description.census[2:]) / 1000
         share = self.size / sum(peer.size for peer in self.peers)
         base_kw = self._base_kw(calendar.starts_ms(first, len(description.most_w)) + calendar.period_ms / 2)
@@ -159,9 +164,11 @@ class _Central(CentralControl):
         return share * np.maximum(level_kw - self._base_kw(now_ms + self._every_ms * (np.arange(self._steps) + 0.5)), 0)
 
     def command(self, now: Moment, demand: Demand, feedback: Feedback | None) -> Any:
-        feedback, self._first = feedback or self._first, None
-        if feedback is None:
+        """When a census comes; and if the last one is overdue, on the one before."""
+        due = feedback is not None or now.time_ms >= self._next_ms
+        if (feedback := feedback or self._latest) is None or not due:
             return None
+        self._latest, self._next_ms = feedback, now.time_ms + self._every_ms
         census: Census = feedback.content
         self.deadlines_kw = np.array(census[2:]) / (1000 * feedback.coverage)
         shares, kappa = census.rating_w / census.rating_w.sum(), (census.pace_w / np.maximum(census.rating_w, 1))[1:]

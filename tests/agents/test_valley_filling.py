@@ -57,7 +57,7 @@ def test_the_gradient_is_that_of_the_cost():
 
 
 @settings(max_examples=15)
-@given(st.integers(0, 1000), st.builds(Controller, st.booleans(), st.booleans(), st.booleans()), st.floats(0, 1))
+@given(st.integers(0, 1000), st.builds(Controller, *[st.booleans()] * 4), st.floats(0, 1))
 def test_rates_keep_their_limits_and_come_as_near_to_the_target_as_can_be(seed, controller, target):
     shares, kappa, _ = problem(seed)
     rates, sound = plan_rates(shares, kappa, np.array([target]), controller)

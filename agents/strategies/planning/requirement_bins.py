@@ -28,6 +28,7 @@ class Controller(NamedTuple):
     spreads: bool  # whether it keeps cars away from the first bin and the last
     ordered: bool  # whether a more urgent bin has at least the rate of a less urgent one
     idle_first_bin: bool
+    steady_start: bool  # whether the search begins at the bins' own pace, or at one half for all
 
 
 def bins_of(index: FloatArray, bins: int) -> IntArray:
@@ -73,10 +74,11 @@ def cost(
     return float(_TRACKING_WEIGHT * np.sum(errors**2) + norms.sum()), gradient
 
 
-def _start(shares: FloatArray, target: FloatArray, first: int) -> FloatArray:
-    """Ordered rates that meet each target if they can: each bin's own steady pace, drawn towards 0 or 1."""
-    n = len(shares) - 1
-    steady, least, most = (np.arange(n) + 0.5) / n, np.zeros(n), np.ones(n)
+def _start(shares: FloatArray, target: FloatArray, controller: Controller) -> FloatArray:
+    """Ordered rates that meet each target if they can: a first guess, drawn towards 0 or 1."""
+    n, first = len(shares) - 1, int(controller.idle_first_bin)
+    steady = (np.arange(n) + 0.5) / n if controller.steady_start else np.full(n, 0.5)
+    least, most = np.zeros(n), np.ones(n)
     steady[:first], most[:first], steady[-1], least[-1] = 0, 0, 1, 1
     powers = [float(np.sum(shares[1:] * rates)) for rates in (least, steady, most)]
     along = np.interp(target, powers, (-1, 0, 1))[:, None]
@@ -93,7 +95,7 @@ def plan_rates(
     from scipy.optimize import minimize
 
     n, first = len(kappa), int(controller.idle_first_bin)
-    start = _start(shares, target, first)
+    start = _start(shares, target, controller)
     if not shares[1 + first : -1].any():
         return start, True
     weights = np.interp(np.linspace(0, 9, n), np.arange(10), _SPREAD_WEIGHTS) * controller.spreads
