@@ -34,7 +34,8 @@ def check_scales(tables: Tables, fleets: tuple[Fleet, ...], findings: Findings) 
     """A home has one bill with each aggregator, which can be scaled by one number only."""
     first: dict[str, Fleet] = {}
     for fleet in fleets if tables.tariff else ():
-        if fleet.size and (other := first.setdefault(fleet.aggregator, fleet)).represents != fleet.represents:
+        billed = fleet.size and fleet.in_homes
+        if billed and (other := first.setdefault(fleet.aggregator, fleet)).represents != fleet.represents:
             own, rest = (fleet, other) if fleet.represents != tables.households.represents else (other, fleet)
             findings.add(
                 f"fleets.{own.name}.represents",
