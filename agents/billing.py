@@ -1,4 +1,4 @@
-"""Households' bills: each period's net energy, priced under every tariff."""
+"""Households' bills: each period's imports and exports, priced under every tariff."""
 
 import numpy as np
 
@@ -15,12 +15,19 @@ def _register(ids: IntArray, first: int, power_w: FloatArray, seconds: float, ne
 
 
 @kernel
-def _price(prices: FloatArray, net_j: FloatArray, mwh: FloatArray, eur: FloatArray) -> tuple[float, float]:
+def _split(net_j: FloatArray, both_j: FloatArray) -> None:
+    for i in range(len(net_j)):
+        both_j[int(net_j[i] < 0), i] += abs(net_j[i])
+        net_j[i] = 0.0
+
+
+@kernel
+def _price(prices: FloatArray, both_j: FloatArray, mwh: FloatArray, eur: FloatArray) -> tuple[float, float]:
     """Empty the registers into the bills under each kind. Returns all imports, and all exports."""
     imported = exported = 0.0
-    for i in range(len(net_j)):
-        taken, given = max(net_j[i], 0.0) / _MWH_J, max(-net_j[i], 0.0) / _MWH_J
-        imported, exported, net_j[i] = imported + taken, exported + given, 0.0
+    for i in range(both_j.shape[1]):
+        taken, given = both_j[0, i] / _MWH_J, both_j[1, i] / _MWH_J
+        imported, exported, both_j[0, i], both_j[1, i] = imported + taken, exported + given, 0.0, 0.0
         mwh[0, i] += taken
         mwh[1, i] += given
         for kind in range(len(prices)):
@@ -34,13 +41,18 @@ class Bills:
     def __init__(self, first: int, customers: BoolArray, tariff: Tariff, board: Board) -> None:
         self._first, self._customers, self._tariff, self._board = first, customers, tariff, board
         self._net_j = np.zeros(len(customers))
-        self._mwh = np.zeros((2, len(customers)))  # imported and exported
+        self._both_j = np.zeros((2, len(customers)))  # imported and exported in the running period
+        self._mwh = np.zeros((2, len(customers)))  # and in those before
         self._eur = np.zeros((len(KINDS), len(customers)))
         self._rewards_eur = np.zeros(len(customers))
 
     def register(self, ids: IntArray, power_w: FloatArray, seconds: float) -> None:
         """Meter some households' devices for a while."""
         _register(ids, self._first, power_w, seconds, self._net_j)
+
+    def split(self) -> None:
+        """Book each household's net energy since the last call as an import or an export."""
+        _split(self._net_j, self._both_j)
 
     def credit(self, ids: IntArray, eur: FloatArray) -> None:
         """Note what some households have earned."""
@@ -49,7 +61,8 @@ class Bills:
     def close(self, period: int) -> dict[str, float]:
         """Price a period, and return what all households together owe for each item."""
         prices = [self._board.retail_in(self._tariff, period, kind) for kind in KINDS]
-        imported, exported = _price(np.array(prices), self._net_j, self._mwh, self._eur)
+        self.split()
+        imported, exported = _price(np.array(prices), self._both_j, self._mwh, self._eur)
         (buy, sell), fee_eur = prices[KINDS.index(self._tariff.kind)], imported * self._tariff.network_eur_mwh
         return {"retail energy": imported * buy - exported * sell - fee_eur, "network fee": fee_eur}
 

@@ -61,6 +61,9 @@ class Tariff(Parameters):
     network_eur_mwh: float = parameter(
         0.0, "Network fee and taxes on imports, which the aggregator passes on", unit="EUR/MWh", low=0
     )
+    netting: Literal["period", "step"] = parameter(
+        "period", "Over what time a meter sets exports against imports: a market period, or a step of the run"
+    )
     changes: list[PriceChange] = parameter([], "")
 
     @model_validator(mode="after")
