@@ -141,6 +141,7 @@ class MeterBlock(Agent):
             ids = [devices[f.name].cohort.ids for f in fleets if f.aggregator == aggregator and f.name in devices]
             customers = np.isin(np.arange(block.first, block.end), np.concatenate(ids))
             self._bills[aggregator] = Bills(block.first, customers, tariff, board)
+        self._netted_by_step = list(self._bills.values()) if tariff and tariff.netting == "step" else []
         peers: dict[type, list[LocalControl]] = {}
         for position, fleet in sorted(enumerate(fleets), key=lambda entry: entry[1].device.turn):
             if fleet.name in devices:
@@ -250,6 +251,8 @@ class MeterBlock(Agent):
             assert circuit.terminal is not None
             for report in circuit.terminal.reports(now, circuit.adds_up, self.model.records):
                 self.send("up", report)
+        for bills in self._netted_by_step:
+            bills.split()
         self.send("up", Draw(tuple(milliwatts)))
         if bus_load is not None:
             self.send("up", BusLoad(self.block.first_bus, *bus_load))

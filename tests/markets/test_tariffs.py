@@ -52,6 +52,21 @@ def test_changes_reach_every_meter_over_dead_links_and_are_billed():
     assert sent.messages.sum() == 5 * len(CHANGES)
 
 
+@pytest.mark.parametrize(("netting", "steps"), [("period", 12), ("step", 1)])
+def test_exports_are_set_against_imports_within_a_period_or_a_step(netting, steps):
+    tables = {
+        "time": {"start": "2024-06-01T06:00:00Z", "duration": "6h", "step": "5min"},
+        "households": {"count": 1},
+        "fleets": {"roof": {"device": "pv"}, "tank": {"device": "scheduled-water-heater"}},
+        "frequency": {"model": "none"},
+        "tariff": {"kind": "flat", "export_eur_mwh": 20, "netting": netting},
+    }
+    results = gridflock.run(tables, workers=0)
+    kwh = results.timeseries.load_kw.to_numpy().reshape(-1, steps).sum(axis=1) / 12
+    assert kwh.min() < 0 < kwh.max()
+    assert results.bills.due_eur[0] == pytest.approx(np.sum(kwh * np.where(kwh > 0, 0.105, 0.02)), abs=1e-5)
+
+
 def test_a_change_must_change_something():
     with pytest.raises(gridflock.InputError, match="set factor or added_eur_mwh"):
         gridflock.run({"tariff": {"changes": [{"at": "1h"}]}}, workers=0)
