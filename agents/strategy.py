@@ -158,6 +158,7 @@ class Strategy:
     name: ClassVar[str]
     suits: ClassVar[tuple[type[Device], ...]] = (Device,)
     products: ClassVar[tuple[Product, ...]] = ()  # the reserves that it can sell, the usual one first
+    ramps: ClassVar[bool] = False  # whether its baseline moves along straight lines, rather than minute by minute
     Parameters: ClassVar[type[BaseParameters]] = BaseParameters
     Local: ClassVar[type[LocalControl]] = LocalControl
     Central: ClassVar[type[CentralControl]] = CentralControl

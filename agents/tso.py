@@ -87,7 +87,9 @@ class Tso(Agent):
         self._mw_per_kw, self._test_orders_kw = represents / 1000, test_orders_kw
         self._books = books = Books(self, rules, calendar, prices, tuple(fleet for fleet in fleets if fleet.size))
         self._products = [fleet.product for fleet in fleets]
-        self._fleets = {f.name: Commitment(calendar, f.product and products.terms(f.product)) for f in fleets}
+        self._fleets = {
+            f.name: Commitment(calendar, f.product and products.terms(f.product), f.strategy.ramps) for f in fleets
+        }
         self._judges = [Judge(books.rules.delivery.tolerance) for _ in fleets]
         self._scales = {fleet.name: fleet.represents / 1000 for fleet in fleets}
         pooled = {name: self._fleets[name] for name in books.fleets}

@@ -48,6 +48,7 @@ class _Unit:
         self.fleet, self.desk = fleet, desk
         self.central = fleet.strategy.Central(fleet.strategy_parameters, fleet.size, calendar)
         self.central.desk, self.central.fleet = desk, fleet
+        desk.commitment.ramps = fleet.strategy.ramps
         self.commands = type(self.central).command is not CentralControl.command
         self.feedback: Feedback | None = None
         self.instructed_kw: float | None = None

@@ -144,8 +144,8 @@ class Demand(NamedTuple):
 class Commitment:
     """A fleet's declared baseline, held reserve and balancing order, in one unit of power."""
 
-    def __init__(self, calendar: Calendar, terms: Terms | None) -> None:
-        self.calendar = calendar
+    def __init__(self, calendar: Calendar, terms: Terms | None, ramps: bool = False) -> None:
+        self.calendar, self.ramps = calendar, ramps  # whether minutes that rise or fall in a row stand for a line
         self.terms = terms
         self.baseline = np.zeros(calendar.periods * calendar.period_minutes)
         self.reserve = np.zeros(calendar.periods)
@@ -169,6 +169,13 @@ class Commitment:
             self.tilt = np.zeros(self.calendar.periods) if self.tilt is None else self.tilt
             self.tilt[first : first + len(tilt)] = tilt
 
+    def _along_ramp(self, time_ms: float) -> float:
+        """How far a ramp is from its minute's mean. At either end of it, the steeper side has its slope."""
+        minute, into = divmod((time_ms - self.calendar.origin_ms) / MINUTE_MS, 1)
+        around = self.baseline[max(int(minute) - 1, 0) : int(minute) + 2].tolist()
+        rises = around[1] - around[0], around[-1] - around[-2]
+        return max(rises, key=abs) * (into - 0.5) if rises[0] * rises[1] > 0 else 0.0
+
     def demand(self, time_ms: int, step_ms: int, deviation_hz: float, regulation: float) -> Demand:
         """What is asked in the step that begins at `time_ms`. Steps must come in order."""
         if self._until_ms is None or time_ms >= self._until_ms:
@@ -176,6 +183,8 @@ class Commitment:
             baseline = mean_over(self.baseline, MINUTE_MS, time_ms - self.calendar.origin_ms, step_ms)
             self._standing = baseline, float(self.reserve[self.calendar.period_at(time_ms)])
         baseline, reserve = self._standing
+        if self.ramps and step_ms < MINUTE_MS:
+            baseline += self._along_ramp(time_ms + step_ms / 2)
         activated = 0.0
         if reserve and self.terms:
             activated = reserve * (self.terms.activation(deviation_hz, regulation) if self.part is None else self.part)

@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 import gridflock
+from gridflock.engine.clock import Clock
 from gridflock.engine.errors import InputError
 from gridflock.engine.filters import low_pass
+from gridflock.markets.calendar import Calendar
+from gridflock.markets.products import Commitment
 
 MW_PER_KW = {"slow": 2.0, "fast": 0.5}
 BOTH = {"slow": ["slow"], "fast": ["fast"]}
@@ -114,3 +117,12 @@ def test_generators_take_the_band_that_no_fleet_does(band):
 def test_a_pool_or_scale_that_cannot_work_is_refused(overrides, words):
     with pytest.raises(InputError, match=words):
         gridflock.Scenario.load(scenario(BOTH), overrides)
+
+
+@pytest.mark.parametrize("minutes", [0, 2, 8])
+def test_a_baseline_that_ramps_is_the_line_through_its_minutes(minutes):
+    calendar = Calendar.of(Clock(0, 2000, 600), 3_600_000)
+    commitment, times_ms = Commitment(calendar, None, ramps=True), np.arange(0, 1_200_000, 2000)
+    line = np.interp(times_ms + 1000, [300_000, 300_000 + 60_000 * minutes], [10, 90])
+    commitment.declare(0, np.append(line.reshape(20, -1).mean(axis=1), 90))
+    assert [commitment.demand(time_ms, 2000, 0, 0).baseline for time_ms in times_ms.tolist()] == pytest.approx(line)
