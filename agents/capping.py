@@ -84,7 +84,8 @@ class CappingGridAgent(GridAgent):
         self._per_device = np.array([(1 + 1j * fleet.device.kvar_per_kw) / max(fleet.size, 1) for fleet in fleets])
         self._steered = np.array([sends_commands(fleet.strategy) for fleet in fleets], dtype=bool)
         self._follows_frequency = np.array([fleet.product not in (None, AFRR) for fleet in fleets], dtype=bool)
-        self._spread = np.zeros((len(fleets), len(self._view.p_kw)), dtype=complex)  # the load of a kW of each fleet
+        # The load on each bus, for a kW of each fleet.
+        self._spread: ComplexArray = np.zeros((len(fleets), len(self._view.p_kw)), dtype=complex)
         self._forecast_kw = np.zeros((len(fleets), calendar.periods * calendar.period_minutes))
         self._shift_kw = np.zeros((len(fleets), calendar.periods))
         self._reserve_kw, self._offered_kw = np.zeros((2, calendar.periods, 2, len(fleets)))  # up and down
@@ -199,7 +200,7 @@ class CappingGridAgent(GridAgent):
         return room
 
     def _allot(self, room: Headroom, side: int, kw: FloatArray) -> FloatArray:
-        return room.allot(_SIGNS[side] * kw[:, None] * self._spread, self._owners, self._caps.sharing)
+        return room.allot(self._spread * _SIGNS[side] * kw[:, None], self._owners, self._caps.sharing)
 
     def _grant(self, now: Moment, claims: list[Claim]) -> None:
         """Share the room that earlier bids have left. A symmetric reserve gets the smaller of its two parts."""

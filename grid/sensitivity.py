@@ -5,9 +5,10 @@ Re(conj(V) dV) = 0 takes the place of the reactive part. That system is factoris
 of dV. Each direction of change, or each gradient, then costs one sparse solve, and no dense matrix is ever needed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -83,7 +84,7 @@ class Sensitivity:
         return Gradients((self._per_kw.T @ adjoint).T, (self._per_kvar.T @ adjoint).T)
 
 
-def _real_parts(rows: IntArray, nodes: IntArray, factors: ComplexArray, shape: tuple[int, int]) -> sparse.coo_array:
+def _real_parts(rows: IntArray, nodes: IntArray, factors: NDArray[Any], shape: tuple[int, int]) -> sparse.coo_array:
     """The matrix whose rows sum Re(factor dV) over their entries. Its columns are Re dV and Im dV of each node."""
     places = np.tile(rows, 2), np.concatenate([2 * nodes, 2 * nodes + 1])
     return sparse.coo_array((np.concatenate([factors.real, -factors.imag]), places), shape)
