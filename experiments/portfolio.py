@@ -54,6 +54,10 @@ def _check(tables: Tables, settings: DispatchSettings, findings: Findings) -> No
         findings.add(f"fleets.{UNITS}", "the units take this name; choose another")
     if not tables.units and not settings.fleets and findings.sound("units", "dispatch"):
         findings.add("dispatch", "there is nothing to dispatch; add a [units.NAME] table, or dispatch.fleets")
+    if tables.units and tables.network and tables.network.caps:
+        findings.add(
+            "network.caps", "takes a fleet's devices to be alike, which units are not; use dispatch.line_limits"
+        )
     if settings.line_limits and tables.network is None:
         findings.add("dispatch.line_limits", "needs a [network] table")
     if settings.aggregator not in (None, *(names := list(tables.aggregators) or ["aggregator"])):

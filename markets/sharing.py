@@ -9,12 +9,13 @@ plant gains by selling the band's energy instead, and F the change in its fuel c
 The fee has +F where the source prints -F, which its own Table 7.5 does not bear out.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 from pydantic import model_validator
 
 from gridflock.engine.parameters import Parameters, parameter
-from gridflock.markets.settlement import CUSTOMERS, EXCHANGE, Payment, purchase
+from gridflock.markets.settlement import CUSTOMERS, EXCHANGE, Payment, balances, purchase
 
 PLANT, SUPPLIER, STORAGE_OWNER, ICT = "plant", "supplier", "storage owner", "ICT provider"
 YEAR_H = 8760
@@ -70,3 +71,16 @@ def share_out(terms: SharingTerms, aggregator: str, service: Service) -> list[Pa
         fees[PLANT] = income_eur - gain_eur + terms.fuel_change_eur_year * years
     payments = [purchase(aggregator, party, "profit sharing", eur) for party, eur in fees.items()]
     return payments + [purchase(EXCHANGE, PLANT, "freed band", gain_eur)] * terms.plant
+
+
+def as_gains(accounts: Mapping[str, float], aggregator: str, income_eur: float) -> dict[str, float]:
+    """What the payments of `share_out` leave each party, against the plant holding the band and getting its income."""
+    moved = {aggregator: income_eur, PLANT: -income_eur}
+    parties = aggregator, PLANT, SUPPLIER, ICT, CUSTOMERS, STORAGE_OWNER
+    return {party: accounts.get(party, 0.0) + moved.get(party, 0.0) for party in parties}
+
+
+def gains(terms: SharingTerms, service: Service) -> dict[str, float]:
+    """The same for one service."""
+    accounts = balances(share_out(terms, "aggregator", service))
+    return as_gains(accounts, "aggregator", service.share * service.income_eur)

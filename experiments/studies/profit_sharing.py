@@ -6,7 +6,8 @@ ones with the yearly sums of Table 7.4: the distance of the price from the fuel'
 change in fuel cost is taken from that table too. What the ledger then holds is scaled to a year. As in the source,
 there is no penalty.
 
-There is no battery among the devices, so its two rows apply the same contracts to Table 7.4's sums directly.
+A battery of 30 MWh holds the same band as a unit. Its signal goes up and then down, by as much as gives the table's
+cost of cycling.
 """
 
 from typing import Any
@@ -17,8 +18,8 @@ import pandas as pd
 from gridflock.experiments.report import drawing as draw
 from gridflock.experiments.studies._markets import WINTER
 from gridflock.experiments.study import Study
-from gridflock.markets.settlement import CUSTOMERS, balances
-from gridflock.markets.sharing import ICT, PLANT, STORAGE_OWNER, SUPPLIER, YEAR_H, Service, SharingTerms, share_out
+from gridflock.markets.settlement import CUSTOMERS
+from gridflock.markets.sharing import ICT, PLANT, STORAGE_OWNER, SUPPLIER, YEAR_H, SharingTerms, as_gains
 
 _HEATERS, _BAND_MW, _SHARE, _CAPACITY_EUR_MW_H, _FUEL_EUR_MWH = 8955, 6.0, 0.6, 30.0, 40.0
 _PLANT_GAIN_EUR = 879_167.0
@@ -38,54 +39,60 @@ _TABLE_7_5 = {
 }
 
 
-def _as_changes(accounts: dict[str, float], income_eur: float) -> list[float]:
-    """Against the plant holding the band itself, when the income was the plant's."""
-    moved = {"aggregator": income_eur, PLANT: -income_eur}
-    return [accounts.get(party, 0.0) + moved.get(party, 0.0) for party in _PARTIES]
-
-
-def _heaters(study: Study, case: str) -> list[float]:
-    (energy_eur, _, fuel_eur), product, hours = _INPUTS[case], case.partition(",")[0].lower(), 1 if study.quick else 24
-    spot = _FUEL_EUR_MWH + _PLANT_GAIN_EUR / _BAND_MW / YEAR_H
-    signal = _SHARE * energy_eur / (_BAND_MW * YEAR_H * spot)
+def _heaters(product: str) -> dict[str, Any]:
     heaters = {"device": "water-heater", "strategy": "priority-list", "product": product, "reserve_kw": 1000 * _BAND_MW}
-    tables: dict[str, Any] = {
-        "time": {"start": WINTER, "duration": f"{hours}h", "step": "1min"},
+    return {
         "households": {"count": _HEATERS, "base_load_kw": 0},
         "fleets": {"heaters": heaters | {"water-heater": {"daily_profile": False, "daily_l": 300}}},
+    }
+
+
+def _battery(product: str) -> dict[str, Any]:
+    return {
+        "households": {"count": 0, "base_load_kw": 0},
+        "units": {"battery": {"kind": "battery", "power_mw": _BAND_MW, "capacity_mwh": 5 * _BAND_MW}},
+        "dispatch": {"objective": f"{'primary' if product == 'fcr' else 'secondary'}-reserve", "reserve_mw": _BAND_MW},
+    }
+
+
+def _gains(study: Study, case: str) -> list[float]:
+    (energy_eur, cycling_eur, fuel_eur), hours = _INPUTS[case], 1 if study.quick else 24
+    product, _, store = case.lower().partition(", ")
+    spot = _FUEL_EUR_MWH + _PLANT_GAIN_EUR / _BAND_MW / YEAR_H
+    mean = _SHARE * energy_eur / (_BAND_MW * YEAR_H * spot)
+    swing = 2 * cycling_eur / (_BAND_MW * YEAR_H * SharingTerms().cycling_eur_mwh)
+    tables = (_battery if store == "battery" else _heaters)(product) | {
+        "time": {"start": WINTER, "duration": f"{hours}h", "step": "1min"},
         "frequency": {"model": "none"},
         "markets": {"delivery": {"penalty": 0}},
-        "sharing": {"fuel_change_eur_year": fuel_eur},
+        "sharing": {"fuel_change_eur_year": fuel_eur, "stores": ["units"] * (store == "battery")},
         "inputs": {
             "day_ahead_price": study.record("spot", "price [EUR/MWh]", np.full(24, spot), WINTER, "1h"),
             "reserve_price": study.record("capacity", "price [EUR/MW]", np.full(24, _CAPACITY_EUR_MW_H), WINTER, "1h"),
         },
     }
-    if signal:
-        tables["inputs"]["regulation"] = study.record("signal", "signal", np.full(1440, signal), WINTER, "1min")
-        tables["inputs"]["regulation"]["unit"] = "pu"
-    results = study.run(product, tables)
+    if product == "afrr":
+        signal = np.resize(mean + np.repeat([swing, -swing], 30), 1440)
+        tables["inputs"]["regulation"] = study.record(f"signal-{store}", "signal [pu]", signal, WINTER, "1min")
+    elif swing:  # so little that one minute holds it all
+        dip_hz = 50 - 0.2 * swing * 60 * hours
+        tables["signal"] = {"kind": "frequency", "points": [[0, dip_hz], [60, dip_hz], [60, 50]]}
+    results = study.run(f"{product}-{store}", tables)
     shared = results.ledger[results.ledger["item"].isin(["profit sharing", "freed band"])]
     accounts = shared.groupby("payee").eur.sum().sub(shared.groupby("payer").eur.sum(), fill_value=0)
     income_eur = sum(results.metrics.get(f"aggregator_{product}_{item}_eur", 0.0) for item in ("capacity", "energy"))
-    return [eur * YEAR_H / hours for eur in _as_changes(accounts.to_dict(), income_eur)]
-
-
-def _battery(case: str) -> list[float]:
-    energy_eur, cycling_eur, fuel_eur = _INPUTS[case]
-    terms = SharingTerms(fuel_change_eur_year=float(fuel_eur))
-    income_eur = _BAND_MW * _CAPACITY_EUR_MW_H * YEAR_H + _SHARE * energy_eur
-    service = Service(YEAR_H, income_eur, _PLANT_GAIN_EUR, cycling_eur / terms.cycling_eur_mwh, 1, True)
-    return _as_changes(balances(share_out(terms, "aggregator", service)), income_eur)
+    return [eur * YEAR_H / hours for eur in as_gains(accounts.to_dict(), "aggregator", income_eur).values()]
 
 
 def conduct(study: Study) -> None:
-    rows = {case: _heaters(study, case) if case.endswith("heaters") else _battery(case) for case in _INPUTS}
+    rows = {case: _gains(study, case) for case in _INPUTS}
     for case, row in rows.items():
         if case.endswith("heaters"):
             for party, published, eur in zip(_PARTIES[:-1], _TABLE_7_5[case], row, strict=False):
                 study.near(f"{case}: {party}", "published", published, eur, 1, "EUR a year")
         else:
+            owner_eur = _INPUTS[case][1] + SharingTerms().storage_share * _PLANT_GAIN_EUR
+            study.near(f"{case}: {STORAGE_OWNER}, by Table 7.4", "derived", owner_eur, row[-1], 1, "EUR a year")
             study.difference(
                 f"{case}: aggregator, plant and storage owner",
                 [_TABLE_7_5[case][k] for k in (0, 1, 5)],

@@ -73,6 +73,13 @@ class Planner:
                 desk.record("charge_error_percent", 100 * abs(planned - charge))
             self.stored_mwh[i, period : None if fresh else period + 1] = charge * size_mwh
 
+    def record_update(self, period: int) -> None:
+        """How far the units' stores are from the day-ahead plan at the start of a period."""
+        sizes_mwh = np.array([node.capacity_mwh for node in self.contract.nodes])
+        if period > self.calendar.simulated_periods.start and len(stores := np.flatnonzero(sizes_mwh)):
+            apart_mwh = self.stored_mwh[stores, period] - self._ordered_mwh[stores, period - 1]
+            self.desk.record("update_percent", 100 * np.abs(apart_mwh).sum() / sizes_mwh.sum())
+
     def _repeated(self, first: int, count: int, known_until: int) -> IntArray:
         """Adjoining periods, with those from `known_until` on replaced by the same time of an earlier day."""
         periods, day = np.arange(first, first + count), DAY_MS // self.calendar.period_ms

@@ -132,6 +132,7 @@ class _Central(CentralControl):
         heard = self._reported_ms > now.time_ms - calendar.period_ms // 2
         planner.stored_mwh[:units, period][heard] = self._stored_mwh[heard]
         planner.hear_fleets(period)
+        planner.record_update(period)
         if (period - calendar.simulated_periods.start) % self._every == 0:
             closed = 0
             if rules is not None:
