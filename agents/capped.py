@@ -56,12 +56,13 @@ class CappedAggregator(Aggregator):
             super().send(channel, message)
             return
         self._bids[lot] = message
-        super().send("vpp", Claim(lot, mw, Gates(self.calendar, self.rules).tick_ms(lot.market, subject)))
+        due_ms = Gates(self.calendar, self.rules).tick_ms(lot.market, subject)
+        super().send("vpp", Claim(lot, mw, due_ms, message.tilt if isinstance(message, say.ReserveBid) else None))
 
     def down(self, now: Moment, mail: Sequence[Message]) -> None:
         for message in mail:
             if isinstance(message, say.Award):
-                self.send("vpp", Held(self._reserve_lot(message.fleet, message.day), message.mw))
+                self.send("vpp", Held(self._reserve_lot(message.fleet, message.day), message.mw, message.tilt))
             elif isinstance(message, say.Activation):
                 for direction, sign in ((UP, 1), (DOWN, -1)):
                     lot = Lot(message.fleet, ACTIVATION, direction, self.calendar.running(now.time_ms))
@@ -112,8 +113,8 @@ class CappedAggregator(Aggregator):
 class _CappedCommitment(Commitment):
     """Asks of a fleet no more than its caps allow. Balancing power gives way before reserve."""
 
-    def __init__(self, calendar: Calendar, terms: Terms | None) -> None:
-        super().__init__(calendar, terms)
+    def __init__(self, calendar: Calendar, terms: Terms | None, ramps: bool) -> None:
+        super().__init__(calendar, terms, ramps)
         self.most_kw = [math.inf, math.inf]  # up and down
         self.asked_kw = self.passed_kw = 0.0  # in the latest step
 
@@ -147,7 +148,8 @@ class CappedVpp(Vpp):
         self._shifted: set[str] = set()
         for name, unit in self._units.items():
             if unit.steers:
-                unit.desk.commitment = commitment = _CappedCommitment(self.calendar, unit.desk.terms)
+                commitment = _CappedCommitment(self.calendar, unit.desk.terms, unit.desk.commitment.ramps)
+                unit.desk.commitment = commitment
                 self._steered[name] = _Steered(commitment, unit.desk.mw_per_kw)
         for pool in self._pools:
             pool.members = {name: self._units[name].desk.commitment for name in pool.members}

@@ -21,7 +21,6 @@ from gridflock.agents.caps import (
     Claim,
     Grant,
     Held,
-    Lot,
     Shift,
     SiteRequest,
     Sites,
@@ -105,7 +104,7 @@ class CappingGridAgent(GridAgent):
             if isinstance(message, Claim):
                 self._claims.append(message)
             elif isinstance(message, Held):
-                self._hold(message.lot, message.mw)
+                self._hold(message)
                 periods.append(message.lot.first)
             elif isinstance(message, Shift):
                 shift_kw = self._shift_kw[self._rows[message.fleet], message.first :]
@@ -120,9 +119,13 @@ class CappingGridAgent(GridAgent):
             self._asked.add(day)
         self.wake_ms = min((claim.due_ms for claim in self._claims if claim.due_ms > now.time_ms), default=NEVER)
 
-    def _hold(self, lot: Lot, mw: FloatArray) -> None:
-        row, kw = self._rows[lot.fleet], mw / self._mw_per_kw[lot.fleet]
+    def _one_way_kw(self, bid: Claim | Held, side: int) -> FloatArray:
+        return bid.mw * (1 if bid.tilt is None else 1 - _SIGNS[side] * bid.tilt) / self._mw_per_kw[bid.lot.fleet]
+
+    def _hold(self, held: Held) -> None:
+        lot, row = held.lot, self._rows[held.lot.fleet]
         for side in (side for side in (0, 1) if lot.direction in (BOTH, DIRECTIONS[side])):
+            kw = self._one_way_kw(held, side)
             if lot.market == ACTIVATION:
                 self._ordered_kw[side, row] = kw[0]
             else:
@@ -215,14 +218,14 @@ class CappingGridAgent(GridAgent):
             ]
             claimed_kw = np.zeros(len(self._rows))
             for number, row, k in places:
-                claimed_kw[row] = claims[number].mw[k] / self._mw_per_kw[claims[number].lot.fleet]
+                claimed_kw[row] = self._one_way_kw(claims[number], side)[k]
             if claimed_kw.any():
                 parts = self._allot(room := self._expected(now, period, side), side, claimed_kw)
                 for number, row, k in places:
                     over[number][k] |= room.over
                     granted_mw[number][k] = min(granted_mw[number][k], parts[row] * claims[number].mw[k])
         for claim, mw, over_limits in zip(claims, granted_mw, over, strict=True):
-            self._hold(claim.lot, mw)
+            self._hold(Held(claim.lot, mw, claim.tilt))
             grant = Grant(claim.lot, mw, over_limits, self._view.area.name, self.copy)
             self.send(self._channels[claim.lot.fleet], grant)
 

@@ -51,6 +51,7 @@ class Claim(Assured):
     lot: Lot
     mw: FloatArray
     due_ms: int
+    tilt: FloatArray | None = None  # as in a `ReserveBid`
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class Held(Assured):
 
     lot: Lot
     mw: FloatArray
+    tilt: FloatArray | None = None
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,9 @@ class Dimming(gridflock.Strategy):
 
     class Parameters(gridflock.Parameters):
         bid_kw: float = gridflock.parameter(0.0, "Each of two steps of balancing power, up and down")
+        tilt: float = gridflock.parameter(0.0, "How much more of its reserve is up than down")
         own_kw: float | None = gridflock.parameter(None, "A baseline of its own")
+        tilt: float = gridflock.parameter(0.0, "How much more of its reserve is up than down")
 
     class Local(gridflock.LocalControl):
         def offer(self, now, period):
@@ -44,6 +46,9 @@ class Dimming(gridflock.Strategy):
         def schedule(self, day, description):
             if self.parameters.own_kw is not None:
                 self.desk.declare(self.planning[0], np.full(self.planning[1], self.parameters.own_kw))
+
+        def capacity(self, baseline_kw, description):
+            return gridflock.Capacity(0.0, np.inf, None, np.full(len(baseline_kw), self.parameters.tilt))
 
         def bids(self, period, offer):
             return (Bids(np.array([0.0, 1.0]), np.full(2, self.parameters.bid_kw)),) * 2

@@ -106,8 +106,10 @@ def test_shared_equally_the_small_claim_is_met_and_the_rest_goes_to_the_large_on
     assert held_kw(results) == pytest.approx([20, ROOM_KW - 20], rel=0.015)
 
 
-def test_the_margins_stay_free(tables):
-    assert 89 < run(tables, {"network.caps.margin_percent": 10}).metrics["loading_max_percent"] <= 90
+def test_the_margins_stay_free_also_of_a_reserve_that_is_larger_down_than_up(tables):
+    results = run(tables, {"network.caps.margin_percent": 10, "fleets.b.dimming.tilt": -0.5})
+    assert 89 < results.metrics["loading_max_percent"] <= 90
+    assert np.dot(held_kw(results), [1, 1.5]) == pytest.approx(ROOM_KW - 0.2 * CABLE_KW, rel=0.01)
 
 
 def test_an_earlier_gate_is_served_first_and_local_droop_has_its_bid_capped(tables):
