@@ -70,6 +70,13 @@ class FrequencySettings(Parameters):
         low=50,
         high=1000,
     )
+    swing_damping_mw_hz: float = parameter(
+        0.0,
+        "What damper windings and stabilisers move between the areas for a difference of their frequencies",
+        unit="MW/Hz",
+        low=0,
+        high=10_000,
+    )
 
 
 class Event(Parameters):
@@ -146,7 +153,9 @@ def generated_mw(orders_mw: FloatArray, step_s: float, reheat_s: float = _REHEAT
     return made_mw
 
 
-def discretise(inertia_s: float, tie_mw_rad: float, substep_s: float, reheat_s: float = _REHEAT_S) -> FloatArray:
+def discretise(
+    inertia_s: float, tie_mw_rad: float, substep_s: float, reheat_s: float = _REHEAT_S, swing_damping_mw_hz: float = 0.0
+) -> FloatArray:
     """The matrix that takes (state, u_1, u_2, load_1, load_2) to the next state, with the inputs held."""
     system = np.zeros((_STATES + 4, _STATES + 4))
     for area, sign in enumerate((1.0, -1.0)):
@@ -155,6 +164,7 @@ def discretise(inertia_s: float, tie_mw_rad: float, substep_s: float, reheat_s: 
         terms = [deviation, chest, reheat, _TIE, _STATES + 2 + area]
         gains = [-DAMPING_MW_HZ[area], _HIGH_PRESSURE_SHARE, 1 - _HIGH_PRESSURE_SHARE, -sign, -1.0]
         system[deviation, terms] = np.array(gains) / inertia
+        system[deviation, [0, 4]] += np.array([-sign, sign]) * swing_damping_mw_hz / inertia
         unit = [governor, chest, reheat]
         system[np.ix_(unit, [*unit, _STATES + area])] = _steam_unit(_REHEAT_S if area else reheat_s)
         system[_TIE, deviation] = sign * 2 * math.pi * tie_mw_rad
@@ -228,8 +238,10 @@ class TwoAreaSystem:
         self.settings = settings
         self._substeps = -(-step_ms // _LONGEST_SUBSTEP_MS)
         self._substep_s = step_ms / 1000 / self._substeps
-        tie_mw_rad = 0.0 if settings.model == "island" else settings.tie_mw_rad
-        self._matrix = discretise(settings.inertia_s, tie_mw_rad, self._substep_s, settings.reheat_s)
+        tie_mw_rad, damping_mw_hz = (
+            (0, 0) if settings.model == "island" else (settings.tie_mw_rad, settings.swing_damping_mw_hz)
+        )
+        self._matrix = discretise(settings.inertia_s, tie_mw_rad, self._substep_s, settings.reheat_s, damping_mw_hz)
         self._state = np.zeros(_STATES)
         self._integral = np.zeros(2)
         # The random load is an Ornstein-Uhlenbeck process, sampled exactly.

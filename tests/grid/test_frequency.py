@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from gridflock.engine.streams import Stream
-from gridflock.grid.frequency import Event, FrequencySettings, TwoAreaSystem, generated_mw
+from gridflock.grid.frequency import Event, FrequencySettings, TwoAreaSystem, discretise, generated_mw
 
 
 def respond(seconds, deficit_1=0.0, deficit_2=0.0, step_ms=100, options=None, **settings):
@@ -70,6 +70,18 @@ def test_area_1_has_the_units_that_the_settings_name(reheat_s):
     options = {"recorded_hz": 0.0, "ordered_mw": 100.0}
     run = respond(30, step_ms=10, options=options, secondary_control=False, reheat_s=reheat_s)
     assert run.tie_mw.to_numpy() == pytest.approx(generated_mw(np.full(3000, 100.0), 0.01, reheat_s), abs=0.8)
+
+
+def test_swing_damping_adds_to_the_decay_of_the_swing_and_leaves_the_steady_state():
+    def decay_per_s(damping_mw_hz):
+        rates = (
+            np.log(np.linalg.eigvals(discretise(6.0, 533.0, 0.01, 7.0, damping_mw_hz)[:, :9]).astype(complex)) / 0.01
+        )
+        return -rates[np.argmax(rates.imag)].real
+
+    assert decay_per_s(500.0) - decay_per_s(0.0) == pytest.approx(500 / 2 * (1 / 1920 + 1 / 57600), rel=1e-3)
+    end = respond(600, deficit_2=3000.0, step_ms=1000, secondary_control=False, swing_damping_mw_hz=500.0).iloc[-1]
+    assert end.tie_mw == pytest.approx(475 * 3000 / 18720, abs=0.05)
 
 
 def test_event_is_made_up_for_along_its_ramp():
