@@ -42,7 +42,8 @@ class _Central(CentralControl):
         super().__init__(parameters, size, calendar)
         self._each = HOUR_MS // calendar.period_ms  # periods in an hour
         self._admitted: Admitted | None = None
-        self._ids, self._rating_kw = np.zeros(size, dtype=np.int64), np.zeros(size)
+        self._ids = np.zeros(size, dtype=np.int64)
+        self._rating_kw: FloatArray = np.zeros(size)
         hours = hours_of(calendar, calendar.days - 1).stop
         self._reserves = np.zeros((2, size, hours))  # as they were bid, and after the auction as they are held
         self._totals_kw, self._bid_kw = np.zeros((2, hours)), np.zeros(hours)
@@ -143,7 +144,9 @@ class _Central(CentralControl):
         self._bid_kw[hours] = offer_kw = np.where(np.isclose(offer_kw, most_kw), most_kw, offer_kw)
         hour_of = np.maximum(np.array(periods) // self._each - hours.start, 0)
         self.desk.declare(periods.start, (pooled.load * self._rating_kw[:, None]).sum(axis=0)[places][hour_of])
-        self._offers[day] = Capacity(offer_kw[hour_of], offer_kw[hour_of], np.array([pooled.cost_eur_mw_h]))
+        up_kw, down_kw = self._totals_kw[:, hours][:, hour_of]
+        tilt = (up_kw - down_kw) / np.maximum(up_kw + down_kw, 1e-9) if self._symmetry == "none" else None
+        self._offers[day] = Capacity(offer_kw[hour_of], offer_kw[hour_of], np.array([pooled.cost_eur_mw_h]), tilt)
         self._undecided.append(day)
         self._report(day, pooled, task)
 
@@ -160,8 +163,8 @@ class _Central(CentralControl):
             desk.record("softened_schedule_count", unmet)
             desk.warn(
                 f"expects {unmet:,} of its {self.size:,} offices to leave their comfort band by up to "
-                f"{pooled.unmet_k.max():.1f} K whatever their plants do, so its bid for {date:%Y-%m-%d} is cut to "
-                f"{(up_kw + down_kw) / 2:,.0f} kW"
+                f"{pooled.unmet_k.max():.1f} K whatever their plants do, and bids only what adds nothing to that: "
+                f"{(up_kw + down_kw) / 2:,.0f} kW for {date:%Y-%m-%d}"
             )
 
     def _share_out(self, hours: range) -> None:

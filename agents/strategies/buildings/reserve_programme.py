@@ -25,7 +25,11 @@ Symmetry = Literal["building", "pool", "none", "up-only"]
 TOLERANCE_K = 0.02  # by which a signal may break a solution without getting a row
 _PENALTY = 300.0  # a kelvin for an hour, against an hour at full load and the highest price
 _LEAST_PRICE = 1e-3  # of the highest: what holding reserve costs even when energy is free
-_ROUNDS, _GAP = 60, 0.01
+_ROUNDS = 60
+# Strong branching, restarts and the searches of neighbourhoods double the time, and find no better schedule.
+_OPTIONS = {"output_flag": False, "threads": 1, "presolve": "off", "mip_rel_gap": 0.01, "mip_pscost_minreliable": 0}
+_OPTIONS |= {f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost")}
+_OPTIONS |= {"mip_allow_restart": False}
 _NONE = np.zeros(0, dtype=np.int64)
 
 
@@ -82,8 +86,7 @@ class Programme:
         import highspy
 
         self._highs: Any = highspy.Highs()
-        options = {"output_flag": False, "threads": 1, "presolve": "off", "mip_max_nodes": rules.nodes}
-        for option, value in (options | {"mip_rel_gap": _GAP, "mip_allow_restart": False}).items():
+        for option, value in (_OPTIONS | {"mip_max_nodes": rules.nodes}).items():
             self._highs.setOptionValue(option, value)
         self.offices, self._adversary, self._rules, self._spent = offices, adversary, rules, spent or Spent()
         self._sale = sale = sale or Sale(slice(0, 0), _NONE, _NONE, 0.0, "building")
