@@ -12,7 +12,7 @@ from gridflock.agents.devices.steerable import Corridor, Steerable
 from gridflock.agents.devices.wear import Rainflow, life_used
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
-from gridflock.engine.arrays import FloatArray, IntArray, kernel
+from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
 from gridflock.engine.clock import DAY_MS, Moment
 from gridflock.engine.parameters import Parameters, Spread, parameter, spread
 
@@ -68,6 +68,7 @@ def _run(
     constants: FloatArray,
     capacity_j: FloatArray,
     rating_w: FloatArray,
+    stopped: BoolArray,
     order_w: FloatArray,
     stored_j: FloatArray,
     available_j: FloatArray,
@@ -76,7 +77,7 @@ def _run(
 ) -> None:
     for i in range(len(order_w)):
         least_w, most_w = _limits_w(constants, capacity_j[i], rating_w[i], stored_j[i], available_j[i])
-        power_w[i] = 0.0 if math.isnan(order_w[i]) else min(max(order_w[i], least_w), most_w)
+        power_w[i] = 0.0 if stopped[i] or math.isnan(order_w[i]) else min(max(order_w[i], least_w), most_w)
         drawn_w = np.float64(power_w[i])
         cells_w = drawn_w * constants[5] if drawn_w > 0 else drawn_w / constants[6]
         available_j[i] = constants[1] * available_j[i] + constants[2] * stored_j[i] + constants[3] * cells_w
@@ -138,14 +139,14 @@ class Battery(Steerable):
 
     def step(self, now: Moment, mains: Mains) -> None:
         state = self.stored_j, self.available_j, self.power_w, self._through_j
-        _run(self._constants, self.capacity_j, self.rating_w, self.order_w, *state)
+        _run(self._constants, self.capacity_j, self.rating_w, self.stopped, self.order_w, *state)
         self._cycles.add(self.stored_j / self.capacity_j)
 
     def _try_w(
         self, constants: FloatArray, order_w: FloatArray, stored_j: FloatArray, free_j: FloatArray
     ) -> FloatArray:
         power_w, through_j = np.empty_like(self.power_w), np.zeros_like(self._through_j)
-        _run(constants, self.capacity_j, self.rating_w, order_w, stored_j, free_j, power_w, through_j)
+        _run(constants, self.capacity_j, self.rating_w, self.stopped, order_w, stored_j, free_j, power_w, through_j)
         return power_w.astype(float)
 
     def would_draw_w(self, order_w: FloatArray) -> FloatArray:
@@ -157,7 +158,7 @@ class Battery(Steerable):
         constants, state = self._constants_for(length_ms), (self.stored_j.copy(), self.available_j.copy())
         power_w, through_j = np.empty(orders_w.shape[::-1], dtype=np.float32), np.zeros_like(self._through_j)
         for order_w, drawn_w in zip(np.ascontiguousarray(orders_w.T), power_w, strict=True):
-            _run(constants, self.capacity_j, self.rating_w, order_w, *state, drawn_w, through_j)
+            _run(constants, self.capacity_j, self.rating_w, self.stopped, order_w, *state, drawn_w, through_j)
         return power_w.T
 
     def corridor(self, now_ms: int, length_ms: int, count: int) -> Corridor:

@@ -174,7 +174,7 @@ class HeatPump(Compressor):
 
     low_c = property(lambda self: self._columns[_LOW_C])
     high_c = property(lambda self: self._columns[_HIGH_C])
-    rating_w = property(lambda self: self._columns[_RATING_W])  # type: ignore[assignment]
+    rating_w = property(lambda self: self._columns[_RATING_W])
     cooling_rating_w = property(lambda self: self._columns[_COOLING_W])
     cop = property(lambda self: self._columns[_COP])  # in the latest step
     temperature_c = property(lambda self: self.state_c[ROOM])
@@ -242,7 +242,7 @@ class HeatPump(Compressor):
         return total_w
 
     def _unsteered_w(self, now_ms: int, count: int) -> FloatArray:
-        copies = (array.copy() for array in (self._columns, self._mode, self.guard, self.state_c))
+        copies = self._columns.copy(), self._mode.copy(), self.guard.copy(), self.state_c.copy()
         return self._run_alone(*self.expected_weather(now_ms, now_ms, FORECAST_MS, count), *copies)
 
     def step(self, now: Moment, mains: Mains) -> None:

@@ -12,6 +12,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
+from scipy.special import exprel
 
 from gridflock.agents.device import Cohort, HeatBalance, Survey
 from gridflock.agents.devices.compressor import (
@@ -151,7 +152,7 @@ class TankHeatPump(Compressor):
     name = "tank-heat-pump"
     Parameters = TankHeatPumpParameters
 
-    rating_w = property(lambda self: self._columns[_RATING_W])  # type: ignore[assignment]
+    rating_w = property(lambda self: self._columns[_RATING_W])
     temperature_c = property(lambda self: self.state_c[ROOM])
 
     def __init__(self, parameters: TankHeatPumpParameters, cohort: Cohort) -> None:
@@ -204,11 +205,15 @@ class TankHeatPump(Compressor):
         return path_w
 
     def _unsteered_w(self, now_ms: int, count: int) -> FloatArray:
-        """Cycles last about an hour, so only their mean is foreseen: that with the tank in the middle of its range."""
+        """Cycles are short, so only their mean is foreseen. The tank warms ever more slowly, as the COP falls."""
         outside_c, gains_w, tap_w = np.array(self._expected(now_ms, FORECAST_MS, count)).T[:, :, None]
-        tank_c = np.full(len(self.cohort), sum(self._limits_c) / 2)
-        cop = self.cop_curve.at(outside_c, tank_c[0] + self.parameters.outlet_k)
-        return np.minimum(self._taken_w(tank_c, outside_c, gains_w, tap_w) / cop, self.rating_w).sum(axis=1)
+        taken_w = self._taken_w(np.full(len(self.cohort), sum(self._limits_c) / 2), outside_c, gains_w, tap_w)
+        first_w, last_w = (
+            np.maximum(self.cop_curve.at(outside_c, tank_c + self.parameters.outlet_k) * self.rating_w - taken_w, 1e-9)
+            for tank_c in self._limits_c
+        )
+        warming_w = first_w * exprel(np.log(last_w / first_w)) * (last_w > 1e-9)  # their logarithmic mean
+        return np.sum(self.rating_w * taken_w / (taken_w + warming_w), axis=1)
 
     def corridor(self, now_ms: int, length_ms: int, count: int) -> Corridor:
         """The bounds on energy are the paths that keep the tank at its lowest, and at its highest."""

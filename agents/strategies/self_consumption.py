@@ -46,14 +46,15 @@ class SelfConsumptionParameters(Investment):
 @kernel
 def _book(
     hours: float,
-    buy_eur_kwh: float,
-    sell_eur_kwh: float,
+    buy_eur_mwh: float,
+    sell_eur_mwh: float,
     rest_w: FloatArray,
     pv_w: FloatArray,
     own_w: FloatArray,
     totals: FloatArray,
 ) -> None:
     """Add a step to each home's registers. Imports and exports are netted within the step, and no further."""
+    buy_eur_kwh, sell_eur_kwh = buy_eur_mwh / 1000, sell_eur_mwh / 1000
     for i in range(len(own_w)):
         rest, own, generated = rest_w[i] * hours / 1000, own_w[i] * hours / 1000, max(-pv_w[i], 0.0) * hours / 1000
         imported, exported = max(rest + own, 0.0), max(-rest - own, 0.0)
@@ -90,7 +91,6 @@ class _Local(LocalControl):
         self._any_first = bool(self.battery_first.any())
         self._totals = np.zeros((9, len(rules)))
         self._open: tuple[float, float, float, FloatArray, FloatArray] | None = None  # the step that is not yet booked
-        self._period, self._prices_eur_kwh = -1, [0.0, 0.0]
 
     def _with(self, peer: "_Local", values: FloatArray) -> FloatArray:
         """A peer's values in this fleet's homes."""
@@ -105,11 +105,6 @@ class _Local(LocalControl):
         """The power of the peers that act after this one, which is that of the step before."""
         return [self._with(peer, peer.device.power_w) for peer in self.peers[self.peers.index(self) + 1 :]]
 
-    def _prices(self, now: Moment) -> list[float]:
-        if (period := self.calendar.period_at(now.time_ms)) != self._period:
-            self._period, self._prices_eur_kwh = period, [float(one[0]) / 1000 for one in self.panel.prices(period, 1)]
-        return self._prices_eur_kwh
-
     def _settle(self, later_w: list[FloatArray]) -> None:
         if self._open is not None:
             hours, buy, sell, rest_w, pv_w = self._open
@@ -122,7 +117,7 @@ class _Local(LocalControl):
         for power_w in later_w:
             rest_w -= power_w
         (self._order_battery if self.stores else self._order_heat_pump)(-rest_w)
-        (buy, sell), pv_w = self._prices(now), self.panel.others_w(Pv)
+        (buy, sell), pv_w = self.panel.prices_in(self.calendar.period_at(now.time_ms)), self.panel.others_w(Pv)
         if (live := self.panel.outage.live) is not None:  # a meter on an open feeder counts nothing
             rest_w, pv_w = rest_w * live, pv_w * live
         self._open = now.step_s / 3600, buy, sell, rest_w, pv_w

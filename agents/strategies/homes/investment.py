@@ -29,6 +29,6 @@ def net_present_value_eur(
     """Of each battery, from a year's saving on imports and loss on exports. None is replaced as the horizon ends."""
     years, cost_eur = np.arange(terms.years + 1)[:, None], terms.battery_eur_kwh * capacity_kwh
     replaced = np.minimum(np.floor(years / life_years + 1e-9), np.ceil(terms.years / life_years - 1e-9) - 1)
-    yearly_eur = saved_eur * (1 + terms.price_growth) ** years[1:] - lost_eur
-    yearly_eur -= cost_eur * (terms.upkeep_share + np.diff(replaced, axis=0))
+    spent_eur = cost_eur * (terms.upkeep_share + np.diff(replaced, axis=0))
+    yearly_eur = saved_eur * (1 + terms.price_growth) ** years[1:] - lost_eur - spent_eur
     return np.sum(yearly_eur / (1 + terms.discount_rate) ** years[1:], axis=0) - cost_eur
