@@ -66,7 +66,7 @@ def _every_ms(parameters: ValleyFillingParameters, calendar: Calendar) -> int:
     return -(-to_ms(parameters.every) // calendar.clock.step_ms) * calendar.clock.step_ms
 
 
-def _whole(values: FloatArray) -> IntArray:
+def _whole(values: FloatArray | IntArray) -> IntArray:
     return np.rint(values).astype(np.int64)
 
 

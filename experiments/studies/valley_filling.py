@@ -111,9 +111,15 @@ def conduct(study: Study) -> None:
             draw.line(urgent, shares.time, shares.value, case, colour)
     frame = pd.DataFrame(rows, dtype=float).T.rename_axis("case")
     valley_mwh = np.maximum(_LEVEL_MW - base_mw, 0).mean() * 816 / 60
-    study.note(f"The base load runs from {base_mw.max():.2f} to {base_mw.min():.2f} MW.")
-    study.note(f"Its valley below {_LEVEL_MW} MW holds {valley_mwh:.1f} MWh. Prices are the synthetic ones.")
-    study.note("The last two cases solve for the level, and let the first bin charge.")
+    study.note(
+        f"The base load runs from {base_mw.max():.2f} to {base_mw.min():.2f} MW. Its shape was chosen so that the "
+        f"valley below {_LEVEL_MW} MW holds about the cars' energy: {valley_mwh:.1f} MWh. Prices are synthetic."
+    )
+    study.note(
+        "The source does not say where its search for rates begins. Here #1 to #3 begin with one rate for all bins. "
+        "From each bin's own pace, the default, they differ little. The last two cases have the defaults: that start, "
+        "a level that is solved for, and a first bin that charges."
+    )
     _judge(study, frame, base_mw.max())
     study.table(f"{_CARS:,} cars", frame)
     for axes, title in ((rivals, "Total load"), (filled, "Total load, by controller")):
@@ -129,9 +135,7 @@ def _judge(study: Study, frame: pd.DataFrame, base_peak_mw: float) -> None:
     study.near("The cars' energy", "derived", 16.1, frame["energy, MWh"].mean(), 0.03 * 16.1, "MWh")
     study.within("Cars that leave short, in all cases", "published", 0, 0, frame["cars short"].sum())
     study.within("Error until 07:00, of the worst controller", "derived", 0, 0.1, three[_ERROR].max(), "MW rms")
-    study.near(
-        "The level that the energy balance gives", "published", _LEVEL_MW, frame["level, MW"][_SOLVED], 0.15, "MW"
-    )
+    study.near("The level that the energy balance gives", "derived", _LEVEL_MW, frame["level, MW"][_SOLVED], 0.15, "MW")
     study.rising("Peaks", frame[_PEAK][[_SOLVED, _PRICE, _ARRIVAL]].to_dict(), "MW")
     study.within(
         "Peak of the controllers over the base load's", "derived", 0, 0.1, three[_PEAK].max() - base_peak_mw, "MW"

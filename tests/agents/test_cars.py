@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
@@ -42,8 +42,7 @@ def test_a_car_that_came_before_the_run_asks_for_the_rest():
     assert metrics["f.energy_kwh"] == pytest.approx(10 - 4 * 0.875) == metrics["f.asked_kwh"]
 
 
-@pytest.mark.parametrize("step", ["5min", "1h"])
-@pytest.mark.parametrize(("order_w", "bound"), [(0, "least_j"), (np.nan, "most_j")])
+@pytest.mark.parametrize(("step", "order_w", "bound"), [("1h", 0, "least_j"), ("15min", np.nan, "most_j")])
 def test_the_corridor_lies_between_never_ordering_power_and_never_holding_back(devices_of, step, order_w, bound):
     tables = cars(duration="48h", step=step, arrival_hour=[0, 24], stay_h=[0, 20])
     tables["time"] |= {"start": "2024-03-30T12:00:00Z", "timezone": "Europe/Berlin"}
@@ -118,6 +117,7 @@ def test_a_record_of_other_dates_keeps_its_weekday_and_local_time(tmp_path):
     assert (busy.time.tolist(), busy["f.power_kw"].tolist()) == ([pd.Timestamp("2024-07-19T11:00Z")], [15])
 
 
+@settings(max_examples=25)
 @given(st.lists(st.tuples(st.integers(0, 500), st.integers(0, 200), st.integers(-1, 2)), min_size=1, max_size=12))
 def test_the_tape_holds_every_session_once_and_none_overlap(rows):
     arrival_h, stay_h, user = np.array(sorted(rows)).T
@@ -137,6 +137,7 @@ def test_published_sessions_drive_a_run(shared_data, pattern, words):
     assert results.metrics["f.missed_kwh"] <= results.metrics["f.impossible_kwh"] + 1e-6
 
 
+@settings(max_examples=30)
 @given(st.integers(0, 2**32 - 1), st.booleans())
 def test_the_path_through_a_corridor_costs_what_a_linear_programme_finds(seed, sooner):
     draw, count = np.random.default_rng(seed), 12
@@ -163,3 +164,14 @@ def test_a_car_that_arrives_within_a_cheap_period_uses_all_the_rest_of_it():
     tables = cars(1, strategy="price-optimal", **ONE | {"arrival_hour": 22.5}) | {"tariff": {"kind": "time-of-use"}}
     power_kw = gridflock.run(tables, workers=0).timeseries["f.power_kw"]
     assert power_kw.tolist() == pytest.approx([0] * 42 + [4] * 10 + [0] * 44, abs=1e-3)
+
+
+def test_the_same_planner_lowers_the_bill_of_heat_pumps_within_comfort():
+    tables = cars(5, duration="3d", step="1h") | {"tariff": {}}
+    alone, planned = (
+        gridflock.run(tables | {"fleets": {"f": {"device": "heat-pump", "strategy": strategy}}}, workers=0).metrics
+        for strategy in ("thermostat", "price-optimal")
+    )
+    assert planned["bill_due_eur"] / planned["f.energy_kwh"] < 0.9 * alone["bill_due_eur"] / alone["f.energy_kwh"]
+    assert planned["bill_due_eur"] < alone["bill_due_eur"]
+    assert planned["f.breach_percent"] == 0

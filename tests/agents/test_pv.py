@@ -1,10 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import gridflock
-from gridflock.agents.devices.pv import module_w, silicon_w_m2
+from gridflock.agents.devices.pv import Pv, PvParameters, module_w, silicon_w_m2
 from gridflock.agents.devices.sunlight import ALBEDO, Site, normals, skies, split
+from gridflock.agents.sockets import Sockets
 
 SITE = {"latitude_deg": 48.5, "longitude_deg": 0}
 
@@ -119,8 +122,6 @@ def test_inverters_settle_on_their_curves_although_their_voltage_is_old(weak_fee
 
 
 def test_ratings_can_differ_by_bus(devices_of):
-    tables = roofs(60, peak_kw=2, performance=1, bus_factors=[0, 3]) | {"network": {"source": "pandapower:case33bw"}}
-    with gridflock.Simulation(tables, workers=0) as simulation:
-        (block,) = devices_of(simulation, "f")
-        buses = block.cohort.sockets.buses(block.cohort.ids)
-    assert [set(block.effective_m2[at]) for at in (buses == 0, buses == 1, buses > 1)] == [{0}, {6}, {2}]
+    with gridflock.Simulation(roofs(4), workers=0) as simulation:
+        cohort = replace(devices_of(simulation, "f")[0].cohort, sockets=Sockets(bus_starts=np.array([0, 1, 3, 4])))
+    assert Pv(PvParameters(peak_kw=2, performance=1, bus_factors=[0, 3]), cohort).effective_m2.tolist() == [0, 6, 6, 2]

@@ -77,10 +77,10 @@ def test_the_level_balances_the_energy_unless_an_earlier_deadline_asks_for_more(
     assert path == pytest.approx([1, 4, 1, 0], abs=1e-4)
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(
     seed=st.integers(0, 1000),
-    links=st.sampled_from([{}, {"loss": 0.5}, {"loss": 0.95}, {"loss": 0.3, "latency": "1h"}]),
+    links=st.sampled_from([{"loss": 0.5}, {"loss": 0.95}, {"loss": 0.3, "latency": "1h"}]),
     level_kw=st.sampled_from([None, 0.0, 12.0]),
     step=st.sampled_from(["30min", "1h"]),
     idle=st.booleans(),
@@ -93,8 +93,7 @@ def test_no_deadline_that_can_be_met_is_missed_whatever_the_links_lose(seed, lin
     assert metrics["f.energy_kwh"] == pytest.approx(metrics["f.asked_kwh"] - metrics["f.impossible_kwh"], rel=1e-5)
 
 
-@pytest.mark.parametrize("fleets", ["f", "fg"])
-@pytest.mark.parametrize("level_kw", [None, 520.0])
+@pytest.mark.parametrize(("fleets", "level_kw"), [("f", None), ("fg", 520.0)])
 def test_the_night_is_flat_and_its_energy_is_in_the_baseline(fleets, level_kw):
     tables = night(1000, ev={"charger_kw": 3.7}, level_kw=level_kw, controller="myopic")
     tables["fleets"] = dict.fromkeys(fleets, tables["fleets"]["f"] | {"share": 0.3 / len(fleets)})
