@@ -242,8 +242,9 @@ class HeatPump(Compressor):
         return total_w
 
     def _unsteered_w(self, now_ms: int, count: int) -> FloatArray:
-        copies = self._columns.copy(), self._mode.copy(), self.guard.copy(), self.state_c.copy()
-        return self._run_alone(*self.expected_weather(now_ms, now_ms, FORECAST_MS, count), *copies)
+        copies = self._mode.copy(), self.guard.copy(), self.state_c.copy()
+        outside_c, gains_w = self.expected_weather(now_ms, now_ms, FORECAST_MS, count)
+        return self._run_alone(outside_c, gains_w, self._columns.copy(), *copies)
 
     def step(self, now: Moment, mains: Mains) -> None:
         self.switchings += _run(
