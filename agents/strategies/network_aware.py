@@ -31,14 +31,16 @@ class NetworkAwareParameters(Parameters):
     every: Period = parameter("10s", "Time between dispatches; it is rounded up to whole steps of the device")
     reserve_share: float | None = parameter(
         None,
-        "Reserve on offer over the scheduled power above the least; left out, 0.4 for water heaters and otherwise none",
+        "Reserve over the scheduled power plus what batteries can give; left out, 0.4 for water heaters and else 0",
         low=0,
         high=1,
     )
     least_reserve: float = parameter(
         0.02, "Reserve to be offered in every hour, if any is, over the installed power", low=0, high=0.5
     )
-    lowest_charge: float = parameter(0.2, "A schedule keeps water heaters above this state of charge", low=0, high=1)
+    lowest_charge: float = parameter(
+        0.2, "A schedule keeps water heaters, and any fleet with reserve, above this state of charge", low=0, high=1
+    )
     highest_charge: float = parameter(0.8, "And below this one, also if all reserve is called on", low=0, high=1)
     hysteresis: float = parameter(
         0.1, "By how much emptier an idle heater must be to take a running one's place", low=0, high=1

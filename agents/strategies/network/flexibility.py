@@ -105,7 +105,9 @@ def _tanks(device: WaterHeater, edges_ms: IntArray, charges: tuple[float, float]
     capacity_kwh, each = tanks.rows[:, HEAT_J_K] * band_k[:, 0] / parameters.efficiency / _J_KWH, np.ones(len(hours))
     least_kwh, most_kwh = (np.outer(capacity_kwh * charge, each) for charge in charges)
     most_kw, stored_kwh = np.outer(device.rating_w / 1000, each), capacity_kwh * device.charge()
-    return Room(0 * most_kw, most_kw, least_kwh, most_kwh, loss_kw, leak_kw, stored_kwh, capacity_kwh)
+    # A small tank cannot do without power for an hour, however much the large ones beside it hold.
+    least_kw = np.clip(loss_kw + leak_kw / 2 - (most_kwh - least_kwh), 0, most_kw)
+    return Room(least_kw, most_kw, least_kwh, most_kwh, loss_kw, leak_kw, stored_kwh, capacity_kwh)
 
 
 class Gauge:
@@ -139,7 +141,8 @@ class Gauge:
         """No choice is offered that is expected to take a tank out of its band, which is equation 7.14's aim."""
         charge, store_j, tick_ms = device.charge(), device.store_j(), device.cohort.clock.step_ms
         rating_kw, holding_kw = device.rating_w / 1000.0, device.holding_w(step) / 1000
-        emptying_kw, filling_kw = (holding_kw + store_j * (level - charge) / tick_ms for level in (0, 1))
+        ahead_ms = max(tick_ms, min(step.step_ms, MINUTE_MS))
+        emptying_kw, filling_kw = (holding_kw + store_j * (level - charge) / ahead_ms for level in (0, 1))
         if device.cohort.step_ms < tick_ms:  # it can switch within a tick, and so be held at either end of its band
             least_kw, most_kw = np.clip(emptying_kw, 0, rating_kw), np.clip(filling_kw, 0, rating_kw)
         else:

@@ -5,9 +5,9 @@ Each fleet in each zone is one store z with a continuous power p, and holds a pa
     z' = keep z + gain (p - loss)
     least <= p - r,   p + r <= most
     z' + 0.978 gain r <= highest,   z' - 0.962 gain r >= lowest
-    sum r = share x sum (p - least) >= floor
+    sum r = share x sum (p - min(least, 0)) >= floor
 
-The network's limits hold for p, and for p with all reserve called on.
+The network's limits hold for p, and with all reserve called on either way, for which PV may be curtailed further.
 """
 
 from collections.abc import Sequence
@@ -28,6 +28,7 @@ MOST_ZONES = 24
 _WORST_MORE, _WORST_LESS = 0.978, 0.962  # the most energy in an hour of the Swiss signal of 2009, over the reserve
 # For a kW in an hour, where the highest price is 1.
 _DELAY_COST, _CURTAILING_COST, _LOST_RESERVE_COST, _MARGIN_COST = 1e-5, 2.0, 10.0, 100.0
+_SHORTFALL_COSTS = (5.0, 10.0, 20.0, 40.0)  # of each quarter of the least reserve, so that hours fall short alike
 
 
 class Candidate(NamedTuple):
@@ -138,12 +139,14 @@ class _Variables(NamedTuple):
     power: IntArray
     reserve: IntArray | None = None
     stored: IntArray | None = None
+    given_way: IntArray | None = None  # PV's power while the reserve takes load off
 
 
 def _add_fleet(builder: _Builder, fleet: Candidate, cost: FloatArray, hours: FloatArray) -> _Variables:
     room = fleet.room
     if fleet.generates:
-        return _Variables(builder.variables(_CURTAILING_COST * hours, room.least_kw, room.most_kw))
+        usual, given_way = (builder.variables(c * hours, *room[:2]) for c in (_CURTAILING_COST, _DELAY_COST))
+        return _Variables(usual, given_way=given_way)
     keep, gain = dynamics(room, hours)
     lowest, highest = _reachable(room, keep, gain)
     power, stored = builder.variables(cost * hours, room.least_kw, room.most_kw), builder.variables(0, lowest, highest)
@@ -156,8 +159,9 @@ def _add_fleet(builder: _Builder, fleet: Candidate, cost: FloatArray, hours: Flo
     builder.rows(-np.inf, room.most_kw, (1.0, power), (1.0, reserve))
     builder.rows(lowest, np.inf, (1.0, stored), (-_WORST_LESS * gain, reserve))
     builder.rows(-np.inf, highest, (1.0, stored), (_WORST_MORE * gain, reserve))
-    cut, short = (builder.variables(_LOST_RESERVE_COST * hours, 0, np.inf) for _ in range(2))
-    wanted_kw = fleet.reserve_kw - fleet.reserve_share * room.least_kw.sum(axis=0)
+    cut = builder.variables(_LOST_RESERVE_COST * hours, 0, np.inf)
+    short = builder.variables(np.outer(_SHORTFALL_COSTS, hours), 0, fleet.floor_kw / len(_SHORTFALL_COSTS))
+    wanted_kw = fleet.reserve_kw - fleet.reserve_share * np.minimum(room.least_kw, 0).sum(axis=0)
     builder.rows(wanted_kw, wanted_kw, (1.0, reserve), (-fleet.reserve_share, power), (1.0, cut))
     builder.rows(np.full(len(hours), fleet.floor_kw), np.inf, (1.0, reserve), (1.0, short))
     return _Variables(power, reserve, stored)
@@ -170,7 +174,8 @@ def _case(
     entries = []
     for fleet, own in zip(fleets, variables, strict=True):
         buses = np.flatnonzero(fleet.spread[:, t])
-        for numbers, factor in ((own.power, 1.0), (own.reserve, call)):
+        power = own.given_way if call < 0 and own.given_way is not None else own.power
+        for numbers, factor in ((power, 1.0), (own.reserve, call)):
             if numbers is not None and factor:
                 kw = factor * fleet.spread[buses, t]
                 entries.append((numbers[zones[buses], t], buses, kw, kw * fleet.kvar_per_kw))
@@ -197,15 +202,13 @@ def schedule(
     x = _even(fleets, variables, hours, programme) if solution is None else solution.x
     excess = []
     if checker is not None:
-        calls = [0.0]
-        if any(own.reserve is not None for own in variables):  # PV that is steered gives way when load is taken off
-            calls += [1.0] if any(fleet.generates for fleet in fleets) else [1.0, -1.0]
+        calls = (0.0, 1.0, -1.0) if any(own.reserve is not None for own in variables) else (0.0,)
         cases = [_case(fleets, variables, zones, t, other, call) for call in calls for t, other in enumerate(others)]
         if solved:
             x, solved = within_limits(programme, x, checker, cases, _MARGIN_COST)
         excess = [checker.excess(case.at(x)) for case in cases[: len(hours)]]
     schedules = [
-        Schedule(*(np.zeros(own.power.shape) if part is None else x[part] for part in own)) for own in variables
+        Schedule(*(np.zeros(own.power.shape) if part is None else x[part] for part in own[:3])) for own in variables
     ]
     return Outcome(schedules, excess, solved)
 

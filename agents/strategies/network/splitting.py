@@ -151,8 +151,21 @@ def dispatch(parties: Sequence[Party], wishes_kw: list[FloatArray], checker: Che
         powers_kw = [share_out(party, party.buses, kw, rounding) for party, kw in zip(parties, on_buses, strict=True)]
         tried.append(Dispatch(powers_kw, checker.excess(loaded(other, parties, powers_kw)), solved))
         if harm(tried[-1].excess) <= harm(excess):
-            break
-    return min(tried, key=lambda one: harm(one.excess))
+            return tried[-1]
+    mended = [_around_switches(parties, one, checker, other) for one in tried[1:] or tried]
+    return min(mended, key=lambda one: harm(one.excess))
+
+
+def _around_switches(parties: Sequence[Party], rounded: Dispatch, checker: Checker, other: Load) -> Dispatch:
+    """Leave the on/off devices as they are rounded, and let the others make up for that."""
+    whole, free = ([k for k, party in enumerate(parties) if party.switches == kind] for kind in (True, False))
+    if not (whole and free):
+        return rounded
+    other = loaded(other, [parties[k] for k in whole], [rounded.power_kw[k] for k in whole])
+    mended = dispatch([parties[k] for k in free], [rounded.power_kw[k] for k in free], checker, other)
+    changed = dict(zip(free, mended.power_kw, strict=True))
+    powers_kw = [changed.get(k, power_kw) for k, power_kw in enumerate(rounded.power_kw)]
+    return Dispatch(powers_kw, mended.excess, rounded.solved and mended.solved)
 
 
 def safe_total_kw(party: Party, power_kw: FloatArray, bound_kw: FloatArray, checker: Checker, other: Load) -> float:

@@ -132,12 +132,17 @@ class _Steered:
         counts = np.bincount(self.buses, minlength=len(zones)) / np.maximum(self._by_zone(self.ids * 0 + 1), 1)[zones]
         spread = np.where(spans_kw[zones] > 1e-6, spread, counts[:, None])
         candidate = scheduling.Candidate(room, spread, self.generates, fleet.device.kvar_per_kw)
-        if self.generates or fleet.product is None:
+        share = _HEATERS_RESERVE_SHARE * self.switches if parameters.reserve_share is None else parameters.reserve_share
+        if self.generates or fleet.product is None or not (share if fleet.reserve_kw is None else fleet.reserve_kw):
             return candidate
+        if not self.switches:  # a baseline that is owed must allow for errors of the corridor, as that of tanks does
+            charges = parameters.lowest_charge, parameters.highest_charge
+            least_kwh, most_kwh = (room.least_kwh + charge * (room.most_kwh - room.least_kwh) for charge in charges)
+            candidate = candidate._replace(room=room._replace(least_kwh=least_kwh, most_kwh=most_kwh))
         if fleet.reserve_kw is not None:
             return candidate._replace(reserve_kw=fleet.reserve_kw * len(self.ids) / fleet.size)
-        share = _HEATERS_RESERVE_SHARE * self.switches if parameters.reserve_share is None else parameters.reserve_share
-        return candidate._replace(reserve_share=share, floor_kw=parameters.least_reserve * spans_kw.sum(axis=0).max())
+        installed_kw = room.most_kw.sum(axis=0).max()
+        return candidate._replace(reserve_share=share, floor_kw=parameters.least_reserve * installed_kw)
 
     def enter(self, day: int, edges_ms: IntArray, room: Room, plan: scheduling.Schedule, forecast: Forecast) -> None:
         """Keep a schedule. PV's baseline has the shape of its forecast, and the others' are level in each hour."""
@@ -222,7 +227,7 @@ class Steering(AreaControl):
             if self.network and start_ms < min(end_ms, calendar.clock.end_ms) and (excess > 0).any():
                 self._count("infeasible_hour_count")
                 found, when = " ".join(worst_limit(self.network, excess)), f"{to_datetime(start_ms):%Y-%m-%d %H:%M} UTC"
-                self.log.append(("limit", f"no schedule keeps the limits in the hour from {when}: {found}"))
+                self.log.append(("limit", f"no schedule keeps all limits; in the best, from {when} {found}"))
 
     def _with_schedule(self, load: Load, peer: _Steered) -> Load:
         zones_kw = peer.planned(load.time_ms)[0] / np.maximum(
