@@ -1,28 +1,25 @@
 """Smart meters: they measure their households, and run the local half of each fleet's strategy."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
-from typing import NamedTuple
 
 import numpy as np
 
 from gridflock.agents import protocol as say
 from gridflock.agents.access import Access, Parcel, Way
 from gridflock.agents.billing import Bills
-from gridflock.agents.device import Device
+from gridflock.agents.circuit import Circuit, Sample
 from gridflock.agents.household import Block, HouseholdBlock
 from gridflock.agents.meter_errors import Delay, MeterErrors
-from gridflock.agents.metering import add_mean_load, add_per_bus, total_milliwatts
-from gridflock.agents.needs import sends_reports
+from gridflock.agents.metering import total_milliwatts
 from gridflock.agents.panel import Panel
 from gridflock.agents.protocol import BusLoad, Command, Draw, Mains, Report
 from gridflock.agents.strategies.thermostat import Thermostat
-from gridflock.agents.strategy import Fleet, LocalControl, Strategy
+from gridflock.agents.strategy import Fleet, LocalControl
 from gridflock.agents.supply import Outage
 from gridflock.agents.surroundings import Surroundings
-from gridflock.agents.terminal import Terminal, left_alone
+from gridflock.agents.terminal import Terminal
 from gridflock.engine.agent import Agent
-from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
+from gridflock.engine.arrays import BoolArray
 from gridflock.engine.clock import HOUR_MS, MINUTE_MS, Moment
 from gridflock.engine.host import Host
 from gridflock.engine.links import Link
@@ -32,72 +29,6 @@ from gridflock.markets.tariffs import Board, Tariff
 
 SURVEY_MS = MINUTE_MS
 _UPDATE_MS = 4 * HOUR_MS  # how far ahead a device is asked to renew its forecast, at the least
-
-
-class Sample(NamedTuple):
-    """The households whose devices are recorded one by one, and how often."""
-
-    households: IntArray
-    every_ms: int
-
-
-class _Circuit:
-    """One fleet's devices in a block, with their local control and their energy register."""
-
-    # Each tick reads these for every block; slots keep them together in memory.
-    __slots__ = (
-        "adds_up",
-        "aggregator",
-        "bills",
-        "bus_starts",
-        "device",
-        "everyone",
-        "local",
-        "microjoules",
-        "milliwatts",
-        "name",
-        "panel",
-        "position",
-        "reports",
-        "sampled",
-        "status",
-        "step_ms",
-        "terminal",
-        "traffic",
-    )
-
-    def __init__(
-        self,
-        position: int,
-        fleet: Fleet,
-        device: Device,
-        panel: Panel,
-        bills: Bills | None,
-        calendar: Calendar,
-        block: Block,
-        sample: Sample,
-    ) -> None:
-        self.position = position
-        self.name, self.aggregator, self.status = fleet.name, fleet.aggregator, fleet.status
-        self.device, self.panel, self.bills = device, panel, bills
-        self.local = fleet.strategy.Local(fleet.strategy_parameters, device, calendar)
-        self.local.panel = panel
-        self.adds_up = fleet.strategy.merge is Strategy.merge
-        self.reports = sends_reports(fleet.strategy)
-        self.terminal: Terminal | None = None  # if the way to its meters is more than a plain link
-        self.step_ms = device.cohort.step_ms
-        self.everyone = np.ones(len(device.cohort), dtype=bool)
-        self.everyone.flags.writeable = False
-        self.bus_starts = np.searchsorted(device.cohort.ids, block.bus_starts)
-        self.sampled = np.flatnonzero(np.isin(device.cohort.ids, sample.households)).tolist()
-        self.milliwatts = 0
-        self.microjoules = 0
-        self.traffic = [0, 0]  # its commands and reports in this period, and their bytes
-
-    def metered_w(self) -> FloatArray:
-        """Each device's power, which is none on an open feeder."""
-        live = self.panel.outage.live
-        return self.device.power_w if live is None else self.device.power_w * live
 
 
 class MeterBlock(Agent):
@@ -132,7 +63,7 @@ class MeterBlock(Agent):
         self._dark = False  # whether any of its households is on an open feeder
         self._delay = Delay(ticks) if (ticks := errors.delay_steps(calendar.clock.step_ms)) else None
         self._access = way and Access(way, block, model.stream.of("links"), calendar.clock.step_ms)
-        self.circuits: dict[str, _Circuit] = {}
+        self.circuits: dict[str, Circuit] = {}
         devices = self.households.devices
         self._boards = {fleet.aggregator: Board(calendar) for fleet in fleets if fleet.name in devices}
         self._bills: dict[str, Bills] = {}
@@ -149,7 +80,7 @@ class MeterBlock(Agent):
                 board, stream = self._boards[fleet.aggregator], model.stream.of("meters")
                 outage = Outage(devices[fleet.name], fleet.lost_load_eur_kwh)
                 panel = Panel(fleet.name, devices, board, tariff, bills, errors, stream, outage, block.population)
-                self.circuits[fleet.name] = circuit = _Circuit(
+                self.circuits[fleet.name] = circuit = Circuit(
                     position, fleet, devices[fleet.name], panel, bills, calendar, block, sample
                 )
                 circuit.local.peers = peers.setdefault(fleet.strategy, [])
@@ -184,7 +115,7 @@ class MeterBlock(Agent):
         if mains is not None:
             self._step(now, mains)
 
-    def _command(self, now: Moment, circuit: _Circuit, command: Command) -> None:
+    def _command(self, now: Moment, circuit: Circuit, command: Command) -> None:
         if circuit.terminal and command.service is Service.REAL_TIME:
             circuit.terminal.post(now, command, self.model.records)
             return
@@ -235,7 +166,7 @@ class MeterBlock(Agent):
                 circuit.device.step(now, mains)
                 circuit.milliwatts = circuit.device.milliwatts()
             elif flow_due or elapsed_ms % circuit.step_ms == 0:
-                self._advance(now, mains, seen, circuit, bus_load)
+                circuit.advance(now, mains, seen, bus_load)
             milliwatts[circuit.position] = circuit.milliwatts
             circuit.microjoules += circuit.milliwatts * step_ms
             if circuit.bills and circuit.step_ms >= step_ms:
@@ -288,65 +219,18 @@ class MeterBlock(Agent):
             for item, eur in owed_eur.items():  # these travel with the reading
                 self.send("up", say.Charge(circuit.name, period, len(circuit.everyone), round(eur * 1e9), item=item))
 
-    def _advance(self, now: Moment, mains: Mains, seen: Mains, circuit: _Circuit, bus_load: IntArray | None) -> None:
-        """Take one fleet through a tick, which may hold several of its steps or none."""
-        device, control, outage = circuit.device, circuit.local.control, circuit.panel.outage
-        steps = self.calendar.clock.steps(now, circuit.step_ms) if now.elapsed_ms % circuit.step_ms == 0 else ()
-        total, on_buses = 0, None if bus_load is None else np.zeros(bus_load.shape[1], np.int64)
-        released = circuit.terminal.released if circuit.terminal else None
-        if (tick_w := device.tick_w) is not None:
-            tick_w.fill(0)
-        for step in steps:
-            control(step, seen)
-            with nullcontext() if released is None else left_alone(device, released):
-                if outage.live is None:
-                    device.step(step, mains)
-                    total += device.milliwatts()
-                else:
-                    outage.step(step, mains)
-                    total += device.milliwatts() - total_milliwatts(device.power_w[outage.dead])
-            if circuit.bills and circuit.step_ms < now.step_ms:
-                circuit.bills.register(device.cohort.ids, circuit.metered_w(), step.step_s)
-            if on_buses is not None:
-                add_per_bus(circuit.metered_w(), circuit.bus_starts, on_buses)
-            if tick_w is not None:
-                tick_w += device.power_w
-        if tick_w is not None:
-            tick_w /= len(steps)
-        if steps:
-            circuit.milliwatts = (total + len(steps) // 2) // len(steps)
-        if bus_load is not None and on_buses is not None:
-            if not steps:
-                add_per_bus(circuit.metered_w(), circuit.bus_starts, on_buses)
-            add_mean_load(on_buses, max(len(steps), 1), device.kvar_per_kw, bus_load)
-            if device.reactive_var is not None:
-                live_var = device.reactive_var if outage.live is None else device.reactive_var * outage.live
-                add_per_bus(live_var, circuit.bus_starts, bus_load[1])
-
-    def _milliwatts(self, now: Moment, circuit: _Circuit, periods: range, planned_w: FloatArray | None) -> IntArray:
-        """A plan by the minute, or for want of one the device's forecast."""
-        calendar = self.calendar
-        if planned_w is not None:
-            by_minute_w = np.repeat(planned_w, calendar.period_minutes)
-        else:
-            now_ms = max(now.time_ms, calendar.clock.start_ms)
-            minutes_ms = np.arange(calendar.start_ms(periods.start), calendar.start_ms(periods.stop), MINUTE_MS)
-            coming = circuit.device.forecast_w(now_ms, minutes_ms[minutes_ms > now_ms - MINUTE_MS])
-            by_minute_w = np.concatenate([np.full(len(minutes_ms) - len(coming), coming[0]), coming])
-        return np.rint(1000 * by_minute_w).astype(np.int64)
-
-    def _plan(self, now: Moment, circuit: _Circuit, day: int) -> None:
+    def _plan(self, now: Moment, circuit: Circuit, day: int) -> None:
         periods = self.calendar.periods_of(day)
-        milliwatts = self._milliwatts(now, circuit, periods, circuit.local.plan(now, day))
+        milliwatts = circuit.expected_milliwatts(now, periods, circuit.local.plan(now, day))
         self._tell(circuit, say.Plan, day, say.Forecast(milliwatts, circuit.local.describe()), 4 * len(periods))
         self._tell_status(circuit, max(now.time_ms, self.calendar.clock.start_ms))
 
-    def _tell_status(self, circuit: _Circuit, time_ms: int) -> None:
+    def _tell_status(self, circuit: Circuit, time_ms: int) -> None:
         if circuit.status is not None:
             content = circuit.status(circuit.device, self.calendar.clock.moment(time_ms, circuit.step_ms))
             self._tell(circuit, say.Status, time_ms, content, size_bytes(content))
 
-    def _update(self, now: Moment, circuit: _Circuit, period: int) -> None:
+    def _update(self, now: Moment, circuit: Circuit, period: int) -> None:
         calendar, planned_w = self.calendar, circuit.local.update(now, period)
         plans = type(circuit.local).plan is not LocalControl.plan
         if planned_w is None and (plans or circuit.device.forecast_is_final):
@@ -354,10 +238,10 @@ class MeterBlock(Agent):
             return
         running = calendar.running(now.time_ms)
         periods = range(running, max(period + 1, min(running + _UPDATE_MS // calendar.period_ms, calendar.periods)))
-        milliwatts = self._milliwatts(now, circuit, periods, planned_w)
+        milliwatts = circuit.expected_milliwatts(now, periods, planned_w)
         self._tell(circuit, say.Update, period, milliwatts, 4 * len(milliwatts) // calendar.period_minutes)
 
-    def _record_sample(self, now: Moment, circuit: _Circuit) -> None:
+    def _record_sample(self, now: Moment, circuit: Circuit) -> None:
         device, metered_w = circuit.device, circuit.metered_w()
         for i, temperature_c in zip(circuit.sampled, device.temperatures_of(circuit.sampled).tolist(), strict=True):
             power_w = float(metered_w[i])
@@ -374,14 +258,14 @@ class MeterBlock(Agent):
                 self.record("figures", time_ms, circuit.name, name, value)
             circuit.panel.figures = {}
 
-    def _tell(self, circuit: _Circuit, kind: type[say.FromMeters], about: int, content: object, size: int) -> None:
+    def _tell(self, circuit: Circuit, kind: type[say.FromMeters], about: int, content: object, size: int) -> None:
         """Send something that is sure to arrive from every meter of a fleet, and takes `size` bytes from each."""
         meters = len(circuit.everyone)
         self._count(kind, meters, HEADER_BYTES + size, meters)
         self._count_beyond(circuit, kind, size, content)
         self.send("up", kind(circuit.name, about, meters, content))
 
-    def _carry(self, now: Moment, circuit: _Circuit, kind: type[Message], size: int) -> BoolArray:
+    def _carry(self, now: Moment, circuit: Circuit, kind: type[Message], size: int) -> BoolArray:
         """Draw which of a fleet's meters a message gets through to or from, and count it."""
         heard, cohort = circuit.everyone, circuit.device.cohort
         if self.link.loss and kind.service is Service.REAL_TIME:
@@ -394,7 +278,7 @@ class MeterBlock(Agent):
         circuit.traffic[1] += len(heard) * size
         return heard
 
-    def _count_beyond(self, circuit: _Circuit, kind: type[Message], each: int, content: object = None) -> None:
+    def _count_beyond(self, circuit: Circuit, kind: type[Message], each: int, content: object = None) -> None:
         """Count an assured message on any further levels. Without its content, it is the same for every meter."""
         if self._access:
             parcel = Parcel(kind.__name__, False, each, each if content is None else size_bytes(content))

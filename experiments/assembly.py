@@ -11,9 +11,10 @@ import numpy as np
 from gridflock.agents.aggregator import Aggregator, AggregatorSettings
 from gridflock.agents.capped import CappedAggregator, CappedVpp
 from gridflock.agents.capping import CappingGridAgent, SitedMeters
+from gridflock.agents.circuit import Sample
 from gridflock.agents.grid_agent import GridAgent
 from gridflock.agents.household import Block
-from gridflock.agents.meter import MeterBlock, Sample
+from gridflock.agents.meter import MeterBlock
 from gridflock.agents.tso import Tso
 from gridflock.agents.vpp import Vpp
 from gridflock.engine.arrays import FloatArray, IntArray
