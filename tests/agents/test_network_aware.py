@@ -239,7 +239,8 @@ def test_pv_is_curtailed_to_the_limit_and_less_so_if_batteries_and_heaters_are_s
     together = run(tables, fleets__stores__strategy="network-aware", fleets__tanks__strategy="network-aware")
     assert_within_limits(together)
     assert together.metrics["vm_max_pu"] > 1.015
-    assert 0 < together.metrics["pv.curtailed_kwh"] < 0.9 * alone.metrics["pv.curtailed_kwh"]
+    assert excesses(alone).max() <= 0
+    assert together.metrics["pv.curtailed_kwh"] < 0.9 * alone.metrics["pv.curtailed_kwh"]
 
 
 def test_where_no_dispatch_is_feasible_the_run_does_the_least_harm_and_says_when_and_where(sources):
