@@ -38,6 +38,7 @@ class Panel:
         self.rewards_eur: dict[str, float] = {}
         self.outage = outage  # counts the load that is lost
         self.households = households  # of the whole run
+        self.nets_each_step = tariff is not None and tariff.netting == "step"  # otherwise bills net each period
         self._errors, self._stream = errors, stream
         self.largest_error_hz = errors.largest_hz  # between `measured_hz` and `mains.deviation_hz`
         self.exact = not self.largest_error_hz  # every meter reads `mains.deviation_hz`, which may still be late
