@@ -101,7 +101,7 @@ def _capacities(study: Study, runs: _Runs) -> int:
     first = {case: runs.first_breaking(case) for case in (_PRICE, _ALONE, _AWARE)}
     hosted = {case: percent - _GRAIN_PERCENT for case, percent in first.items()}
     study.rising("The share of homes up to which the limits hold", hosted, "%")
-    rows = {}
+    rows: dict[str, dict[str, Any]] = {}
     for case, percent in first.items():
         rows[case] = {"limits hold at, %": hosted[case], "and break at, %": None, "by": "", "at hour": None}
         if percent <= 100:

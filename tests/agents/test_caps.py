@@ -10,6 +10,7 @@ import gridflock
 from gridflock.agents import registry
 from gridflock.experiments import setting, simulation
 from gridflock.experiments.report.limit_charts import limit_figures
+from gridflock.experiments.withheld import withheld_totals
 
 HERE = Path(__file__).parent
 scatter = runpy.run_path(HERE / "test_conformance.py")["scatter"]
@@ -204,3 +205,12 @@ def test_metrics_warnings_and_the_report_tell_where_and_when_the_scenarios_own_l
     assert beyond[15] == pytest.approx(6000 / CABLE_KW - 70, abs=0.1)
     page = results.write_report().read_text(encoding="utf-8")
     assert all(words in page for words in ("Where limits break", "When limits break", "What the grid agents withheld"))
+
+
+@pytest.mark.parametrize("sells", [False, True])
+def test_without_markets_nothing_has_a_cost(tables, sells):
+    del tables["markets"]
+    results = run(tables | {"fleets": tables["fleets"] if sells else {}}, {"time.duration": "2min"})
+    assert "withheld_eur" not in results.metrics
+    totals = [row for row in withheld_totals(results) if row["market"] == "afrr"]
+    assert [(row["grid_agent"], "cost_eur" in row) for row in totals] == [("tight", False)] * 2 * sells
