@@ -19,7 +19,7 @@ from pydantic import model_validator
 from gridflock.agents.device import Cohort, Device, Survey
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
-from gridflock.engine.arrays import FloatArray
+from gridflock.engine.arrays import BoolArray, FloatArray
 from gridflock.engine.clock import MINUTE_MS, Moment
 from gridflock.engine.parameters import Parameters, Spread, parameter, spread
 
@@ -102,7 +102,7 @@ class Cell:
         cooled_k = p.cooling * (p.supply_c - room_c) * flow
         return np.array([a11 * room_c + a12 * mass_c + cooled_k + push_k, a21 * room_c + a22 * mass_c])
 
-    def in_use(self, hours: FloatArray) -> FloatArray:
+    def in_use(self, hours: FloatArray) -> BoolArray:
         """Whether these times of day are working hours."""
         first, last = self.parameters.working_hours
         return (hours % 24 >= first) & (hours % 24 < last)

@@ -64,7 +64,8 @@ class _Local(LocalControl):
         self._held = np.ones(calendar.periods)  # the share of its offers that the fleet has to hold
         self._signal = np.zeros(count)
         self._baseline_w, self._next_w, self._reserve_w = np.zeros((3, count))
-        self._flow_sum, self._steps = np.zeros(count), 0
+        self._flow_sum: FloatArray = np.zeros(count)
+        self._steps = 0
 
     def _quarter(self, time_ms: int) -> int:
         return (time_ms - self.calendar.origin_ms) // QUARTER_MS
@@ -181,7 +182,8 @@ class _Local(LocalControl):
             self._replan(now.time_ms, quarter)
             device.order_percent[:] = device.speed_percent
         else:
-            self._flow_sum, self._steps = self._flow_sum + device.flow, self._steps + 1
+            self._flow_sum += device.flow
+            self._steps += 1
         if first or now.time_ms % QUARTER_MS == 0:
             self._baseline_w = self._next_w.copy()
         if first or now.time_ms % MINUTE_MS == 0:
