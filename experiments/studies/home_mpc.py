@@ -81,7 +81,8 @@ def _figures(results: Results, days: int) -> dict[str, float]:
 def _weeks(study: Study) -> tuple[pd.DataFrame, dict[str, Results]]:
     """A row for each week, control and home; and the first week's runs of the home with PV."""
     mondays, days = (_MONDAYS[1:2], 1) if study.quick else (_MONDAYS, 7)
-    prices, rows, shown = np.tile(TYPICAL_EUR_MWH, days + 4) * _MEAN / np.mean(TYPICAL_EUR_MWH), [], {}
+    prices = np.tile(TYPICAL_EUR_MWH, days + 4) * _MEAN / np.mean(TYPICAL_EUR_MWH)
+    rows, shown = [], dict[str, Results]()
     for monday in mondays:
         tables, tariffs = stand_in(study, monday, days, "15min"), "AB" if monday in _MONDAYS[::2] else "A"
         # At the end of a day's peak, plans have emptied battery and tank. So a run ends as it begins.
