@@ -9,6 +9,7 @@ _DISCLOSED = {
     "demand-bidding": "its own bids in each period, and when they are used up",
     "distributed-mpc": "its range of power in each control step, and its planned power to its group",
     "fan-regulation": "its reserve with each plan, and its baseline once a minute",
+    "home-mpc": "nothing",
     "load-shedding": "the appliance's power, and whether it has tripped",
     "network-aware": "its power, range of power and urgency in each control step; its room with each plan",
     "price-optimal": "its flexibility and the cost of that, in each period",
