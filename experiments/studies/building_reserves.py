@@ -51,7 +51,7 @@ def _thresholds(study: Study, pool: Pool) -> None:
     figure, axes = draw.panels([2.2])
     for (name, kw), colour in zip(offers.items(), (draw.RED, draw.BLUE), strict=True):
         axes.plot(kw.index, kw, "o-", color=colour, label=f" {name}")
-    axes.set(title="Monday's bid", xlabel="price of capacity over that of energy", ylabel="kW")
+    axes.set(title="Monday's bid", xlabel="price of capacity over that of energy", ylabel="kW", xlim=(0.2, 1.35))
     draw.legend(axes)
     study.chart(figure, "A signal whose mean is at most 0.3 needs only that share of the reserve as extra heating.")
 
@@ -128,7 +128,9 @@ def _week(study: Study, pool: Pool) -> None:
     study.difference("Offices for a bid of 5 MW under RPEC", "100 to 225", OFFICES * 5000 / reserve_kw["RPEC"], cause)
     least_mwh = pool.run("week-no-reserve", "7d", price_ratio=0.0).metrics["offices.energy_kwh"] / 1000
     energy_mwh = {"no reserve": least_mwh, "RPEC": table["energy, MWh"]["RPEC"]}
-    study.rising("Holding reserve takes energy; the source has 60 % more", energy_mwh, "MWh")
+    study.rising("Holding reserve takes energy", energy_mwh, "MWh")
+    cause = "The assumed offices need two fifths of their rating anyway, so little must be added to hold reserve."
+    study.difference("Energy that the full reserve adds", 60, 100 * (energy_mwh["RPEC"] / least_mwh - 1), cause, "%")
     published, measured = [100 * each["RPC"] / each["RPEC"] for each in (_PUBLISHED_MWH, reserve_kw)]
     cause = "The source's buildings also have blinds and cooling, which take up the heat of a lasting signal."
     study.difference("RPC's reserve over RPEC's", published, measured, cause, "%")
