@@ -216,6 +216,7 @@ class ReserveHierarchy(Strategy):
     name = "reserve-hierarchy"
     suits = (Office,)
     products = (AFRR,)
+    ramps = True
     Parameters = HierarchyParameters
     Local = OfficeControl
     Central = _Central
