@@ -63,7 +63,8 @@ class _Local(LocalControl):
         self._described = 0
         self._held = np.ones(calendar.periods)  # the share of its offers that the fleet has to hold
         self._signal = np.zeros(count)
-        self._baseline_w, self._next_w, self._reserve_w = np.zeros((3, count))
+        self._baseline_w, self._next_w = np.zeros((2, count))
+        self._reserve_w: FloatArray = np.zeros(count)
         self._flow_sum: FloatArray = np.zeros(count)
         self._steps = 0
 
