@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from gridflock.agents.charging_log import WEEK_MS
 from gridflock.agents.device import Cohort, Survey
 from gridflock.agents.devices.steerable import Corridor, Shiftable
 from gridflock.agents.devices.trips import JOULES_PER_KWH, DrawnTrips, Habits, RecordedTrips, Stays, Trips
@@ -15,7 +16,7 @@ from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray, kernel
 from gridflock.engine.clock import DAY_MS, MINUTE_MS, Moment
-from gridflock.engine.parameters import Parameters, Spread, parameter, spread
+from gridflock.engine.parameters import Duration, Parameters, Spread, parameter, spread, to_ms
 
 _NEGLIGIBLE_J = 1.0
 _FIGURES = (
@@ -39,6 +40,9 @@ class EvParameters(Parameters):
     recorded: bool = parameter(True, "Whether sessions come from `inputs.ev_sessions` instead, if that is given")
     keep_dates: bool = parameter(
         False, "Household k replays the record's car k on its own dates; otherwise each begins at a random week"
+    )
+    notice: Duration = parameter(
+        "1h", "How long before its arrival a home knows a session; it expects later ones to be those of a week before"
     )
 
 
@@ -142,6 +146,7 @@ class Ev(Shiftable):
         self.trips: Trips = (
             RecordedTrips(cohort, record, parameters.keep_dates) if record else DrawnTrips(cohort, habits)
         )
+        self._notice_ms = to_ms(parameters.notice)
         self._figures, self._told = np.zeros(len(_FIGURES)), False
         self._fetched_ms = cohort.clock.start_ms + 1  # sessions that arrive before this have come, or are in the queue
         self._queue, self._row = self.trips.between(self._fetched_ms - self.trips.longest_ms - 1, self._fetched_ms), 0
@@ -172,21 +177,37 @@ class Ev(Shiftable):
         """Each car's charging-requirement index: the time it needs at full power, over the time it has left."""
         return 1000 * self.need_j / (self.rating_w * np.maximum(self.departure_ms - now_ms, 1))
 
-    def _ahead(self, now_ms: int, end_ms: int) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
+    def _coming(self, now_ms: int, end_ms: int, apart: bool = True) -> Stays:
+        """The sessions that the homes expect to begin after now and before an instant.
+
+        With `apart`, one of last week's is left out if its car is known to be plugged in by then. That keeps each
+        car's sessions possible, but counts too few while a fleet is arriving.
+        """
+        foresight, end_ms = self.cohort.surroundings.forecasts.perfect_foresight, max(end_ms, now_ms + 1)
+        known_ms = end_ms if foresight else min(end_ms, now_ms + 1 + self._notice_ms)
+        known = self.trips.between(now_ms + 1, known_ms)
+        if known_ms == end_ms:
+            return known
+        cars, arrival_ms, departure_ms, energy_j = self.trips.between(known_ms - WEEK_MS, end_ms - WEEK_MS)
+        free_ms = self.departure_ms.copy()
+        np.maximum.at(free_ms, known.car, known.departure_ms)
+        kept = (arrival_ms + WEEK_MS >= free_ms[cars]) | (not apart)
+        return known.then(Stays(cars[kept], arrival_ms[kept] + WEEK_MS, departure_ms[kept] + WEEK_MS, energy_j[kept]))
+
+    def _ahead(self, now_ms: int, coming: Stays) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
         """What is left of present sessions, and the coming ones: the car, and in ms from now, arrival and departure.
 
         The last column is the time that it charges at full power.
         """
         there = np.flatnonzero(self.need_j > 0)
         present = Stays(there, np.full(len(there), now_ms), self.departure_ms[there], self.need_j[there])
-        columns = zip(present, self.trips.between(now_ms + 1, max(end_ms, now_ms + 1)), strict=True)
-        cars, arrival_ms, departure_ms, energy_j = Stays._make(map(np.concatenate, columns))
+        cars, arrival_ms, departure_ms, energy_j = present.then(coming)
         needed_ms = np.minimum(1000 * energy_j / self.rating_w[cars], departure_ms - arrival_ms)
         return cars, 1.0 * (arrival_ms - now_ms), 1.0 * (departure_ms - now_ms), needed_ms
 
     def corridor(self, now_ms: int, length_ms: int, count: int) -> Corridor:
-        """Between charging as late and as early as can be. A home knows its car's coming sessions."""
-        cars, from_ms, until_ms, needed_ms = self._ahead(now_ms, now_ms + count * length_ms)
+        """Between charging as late and as early as can be, in the sessions that its home expects."""
+        cars, from_ms, until_ms, needed_ms = self._ahead(now_ms, self._coming(now_ms, now_ms + count * length_ms))
         most_w, latest_w, earliest_w = np.zeros((3, len(self.need_j), count))
         _add_blocks(cars, from_ms, until_ms, self.rating_w[cars] * (needed_ms > 0), length_ms, most_w)
         _add_blocks(cars, until_ms - needed_ms, until_ms, self.rating_w[cars], length_ms, latest_w)
@@ -205,14 +226,15 @@ class Ev(Shiftable):
 
     def order_mean(self, mean_w: FloatArray, length_ms: int) -> None:
         """A car that has yet to arrive has only the steps from then on in which to draw it."""
-        coming, step_ms = self.trips.between(self._time_ms + 1, self._time_ms + length_ms), self.cohort.step_ms
+        coming, step_ms = self._coming(self._time_ms, self._time_ms + length_ms), self.cohort.step_ms
         away_ms = np.full(len(mean_w), length_ms)
         np.minimum.at(away_ms, coming.car, (coming.arrival_ms - self._time_ms) // step_ms * step_ms)
         away_ms[(self.need_j > 0) | (away_ms == length_ms)] = 0
         self.order_w[:] = mean_w * (length_ms / (length_ms - away_ms))
 
     def forecast_w(self, now_ms: int, minutes_ms: IntArray) -> FloatArray:
-        cars, from_ms, _, needed_ms = self._ahead(now_ms, int(minutes_ms[-1]) + MINUTE_MS)
+        coming = self._coming(now_ms, int(minutes_ms[-1]) + MINUTE_MS, apart=False)
+        cars, from_ms, _, needed_ms = self._ahead(now_ms, coming)
         from_ms, total_w = from_ms + (now_ms - int(minutes_ms[0])), np.zeros((1, len(minutes_ms)))
         begin_ms, end_ms = np.maximum(from_ms, 0), np.maximum(from_ms + needed_ms, 0)
         _add_blocks(np.zeros_like(cars), begin_ms, end_ms, self.rating_w[cars], MINUTE_MS, total_w)

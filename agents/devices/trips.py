@@ -27,6 +27,10 @@ class Stays(NamedTuple):
     departure_ms: IntArray
     energy_j: FloatArray  # at the socket
 
+    def then(self, later: "Stays") -> "Stays":
+        """These rows, and then some more."""
+        return Stays._make(map(np.concatenate, zip(self, later, strict=True)))
+
 
 def _utc_ms(clock: Clock, local_ms: IntArray) -> IntArray:
     near_ms = local_ms - (clock.moment(clock.start_ms, clock.step_ms).local_ms - clock.start_ms)

@@ -141,7 +141,7 @@ def _judge(study: Study, frame: pd.DataFrame, base_peak_mw: float) -> None:
         "Peak of the controllers over the base load's", "derived", 0, 0.1, three[_PEAK].max() - base_peak_mw, "MW"
     )
     urgent = {_FIRST: three[_URGENT][_FIRST], "the others": three[_URGENT].drop(_FIRST).min()}
-    study.rising("Weighing the extreme bins keeps cars out of the last", urgent)
+    study.rising("In a search from one rate for all, weighing the extreme bins keeps cars out of the last", urgent)
     if study.quick:
         return
     for column, claim, published, cause in (

@@ -44,7 +44,7 @@ def test_a_car_that_came_before_the_run_asks_for_the_rest():
 
 @pytest.mark.parametrize(("step", "order_w", "bound"), [("1h", 0, "least_j"), ("15min", np.nan, "most_j")])
 def test_the_corridor_lies_between_never_ordering_power_and_never_holding_back(devices_of, step, order_w, bound):
-    tables = cars(duration="48h", step=step, arrival_hour=[0, 24], stay_h=[0, 20])
+    tables = cars(duration="48h", step=step, arrival_hour=[0, 24], stay_h=[0, 20], notice="48h")
     tables["time"] |= {"start": "2024-03-30T12:00:00Z", "timezone": "Europe/Berlin"}
     with gridflock.Simulation(tables | {"markets": {"period": "1h"}}, workers=0) as simulation:
         (block,) = devices_of(simulation, "f")
@@ -59,6 +59,27 @@ def test_the_corridor_lies_between_never_ordering_power_and_never_holding_back(d
     assert metrics["f.asked_kwh"] == pytest.approx(
         metrics["f.energy_kwh"] + metrics["f.missed_kwh"] + block.need_j.sum() / 3.6e6
     )
+
+
+@pytest.mark.parametrize("strategy", ["thermostat", "price-optimal"])
+def test_without_foresight_a_home_expects_the_sessions_of_a_week_before(tmp_path, strategy):
+    rows = ["a,2024-01-10 15:00,2024-01-10 16:00,4", "a,2024-01-17 20:00,2024-01-17 22:00,8"]
+    tables = with_log(
+        cars(1, duration="12h", step="1h", strategy=strategy, charger_kw=4, keep_dates=True), tmp_path, rows
+    )
+    real_kw = [0] * 8 + [4, 4, 0, 0]
+    for foresight, baseline_kw in ((False, [0, 0, 0, 4] + [0] * 8), (True, real_kw)):
+        series = gridflock.run(tables | {"forecasts": {"perfect_foresight": foresight}}, workers=0).timeseries
+        assert series["f.power_kw"].tolist() == pytest.approx(real_kw)
+        assert series["f.baseline_kw"].tolist() == pytest.approx(baseline_kw)
+
+
+def test_a_car_that_is_plugged_in_is_not_expected_again(tmp_path, devices_of):
+    rows = ["a,2024-01-10 15:00,2024-01-10 18:00,4", "a,2024-01-17 12:00,2024-01-17 16:00,8"]
+    tables = with_log(cars(1, duration="1h", charger_kw=4, keep_dates=True), tmp_path, rows)
+    with gridflock.Simulation(tables, workers=0) as simulation:
+        (block,) = devices_of(simulation, "f")
+        assert block.corridor(block.cohort.clock.start_ms, 3_600_000, 6).most_w.tolist() == [[4000] * 4 + [0, 0]]
 
 
 def test_a_car_without_supply_draws_nothing_and_leaves_short(devices_of):
