@@ -44,23 +44,21 @@ _ROOM_RESERVE_K = 0.5  # the radiators' thermostat holds the room this far above
 
 class TankHeatPumpParameters(CompressorParameters):
     rating_kw: Spread = spread((3.3, 3.3), "Electric power while it runs", unit="kW", low=0.1, high=1000)
-    tank_l: Spread = spread((500, 500), "Size of the tank", unit="l", low=200, high=100_000)
+    volume_l: Spread = spread((500, 500), "Size of the tank", unit="l", low=200, high=100_000)
     sizes_l: list[Annotated[float, Field(ge=200, le=100_000)]] = parameter(
         [], "In its place, sizes that the households get in turn, by their number", unit="l"
     )
     wall_w_m2_k: float = parameter(0.6, "Heat loss through the tank's wall", unit="W/m²/K", low=0, high=5)
     daily_l: float = parameter(200.0, "Hot water use at 50 °C, from 6 to 22 h", unit="l", low=0, high=2000)
     loss_w_k: Spread = spread((150, 250), "House to outside", unit="W/K", low=1, high=2000)
-    house_mj_k: float = parameter(40.0, "Heat capacity of the house", unit="MJ/K", low=5, high=10_000)
+    capacity_kwh_k: float = parameter(11.1, "Heat capacity of the house", unit="kWh/K", low=1.5, high=3000)
     cop_factor: float = parameter(0.9, "Multiplies the COP", low=0.1, high=3)
     outlet_k: float = parameter(5.0, "How much warmer than the tank its supply water is", unit="K", low=0, high=20)
     tank_lowest_c: float = parameter(45.0, "It must run when the tank is this cold", unit="°C", low=35, high=90)
     outlet_highest_c: float = parameter(65.0, "It must stop when its supply is this hot", unit="°C", low=35, high=100)
     room_lowest_c: float = parameter(21.0, "It must run when the house is this cold", unit="°C", low=5, high=30)
     room_highest_c: float = parameter(25.0, "It stops, unless it must run, when it is this warm", unit="°C", high=100)
-    shortest_run_s: float = parameter(
-        600.0, "The shortest run, and pause, between the guards", unit="s", low=0, high=7200
-    )
+    lockout_s: float = parameter(600.0, "The shortest run, and pause, between the guards", unit="s", low=0, high=7200)
     start_charge: Spread = spread((0, 1), "The tank at the start, from its lowest to its highest", low=0, high=1)
 
     @model_validator(mode="after")
@@ -159,12 +157,12 @@ class TankHeatPump(Compressor):
         super().__init__(parameters, cohort)
         p, size, sizes = parameters, len(cohort), parameters.sizes_l
         self.cop_curve = CopCurve(*(p.cop_factor * term for term in self.cop_curve))
-        litres = np.array(sizes)[cohort.ids % len(sizes)] if sizes else cohort.uniform("tank", p.tank_l)
+        litres = np.array(sizes)[cohort.ids % len(sizes)] if sizes else cohort.uniform("tank", p.volume_l)
         (_, base_m2, side_m2), rating_w = shape_of(litres), 1000 * cohort.uniform("rating", p.rating_kw)
-        house = np.full(size, 1e6 * p.house_mj_k), cohort.uniform("loss", p.loss_w_k)
+        house = np.full(size, 3.6e6 * p.capacity_kwh_k), cohort.uniform("loss", p.loss_w_k)
         self._columns = np.array([WATER_J_KG_K * litres, p.wall_w_m2_k * (2 * base_m2 + side_m2), *house, rating_w])
         self._limits_c = p.tank_lowest_c, p.outlet_highest_c - p.outlet_k
-        rules = *self._limits_c, p.room_lowest_c, p.room_highest_c, p.shortest_run_s
+        rules = *self._limits_c, p.room_lowest_c, p.room_highest_c, p.lockout_s
         self._constants = np.array([*self.cop_curve, p.outlet_k, *rules])
         self._tap_w = p.daily_l * _DRAWS_BY_HOUR * WATER_J_KG_K * _TAP_RISE_K / 3600
 
@@ -174,7 +172,7 @@ class TankHeatPump(Compressor):
         self.state_c, cop = np.array([tank_c, room_c]), self.cop_curve.at(outside_c, tank_c + p.outlet_k)
         duty = self._taken_w(tank_c, outside_c, gains_w, self._tap_w.mean()) / (cop * rating_w)
         on = cohort.uniform("running", p.start_charge) < duty  # so one charge for all makes homes alike
-        self._control = np.array([on, np.full(size, p.shortest_run_s), np.zeros(size), cop])
+        self._control = np.array([on, np.full(size, p.lockout_s), np.zeros(size), cop])
         self.power_w[:] = on * rating_w
 
     def _taken_w(self, tank_c: FloatArray, outside_c: Any, gains_w: Any, tap_w: Any) -> FloatArray:

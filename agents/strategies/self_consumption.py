@@ -31,7 +31,7 @@ from gridflock.markets.calendar import Calendar
 
 RuleSet = Literal["A0", "A1", "A2", "A3", "A4"]
 _LONGEST_STEP_MS = 15 * MINUTE_MS
-_IMPORTED, _EXPORTED, _GENERATED, _KEPT, _OWN, _PAID, _EARNED, _PAID_WITHOUT, _EARNED_WITHOUT = range(9)
+_GENERATED, _KEPT, _OWN, _NET, _NET_WITHOUT, _SAVED, _LOST = range(7)  # kWh, but the last two are EUR
 
 
 class SelfConsumptionParameters(Investment):
@@ -44,29 +44,25 @@ class SelfConsumptionParameters(Investment):
 
 
 @kernel
-def _book(
-    hours: float,
-    buy_eur_mwh: float,
-    sell_eur_mwh: float,
-    rest_w: FloatArray,
-    pv_w: FloatArray,
-    own_w: FloatArray,
-    totals: FloatArray,
-) -> None:
-    """Add a step to each home's registers. Imports and exports are netted within the step, and no further."""
-    buy_eur_kwh, sell_eur_kwh = buy_eur_mwh / 1000, sell_eur_mwh / 1000
+def _book(hours: float, rest_w: FloatArray, pv_w: FloatArray, own_w: FloatArray, totals: FloatArray) -> None:
+    """Add a step to each home's registers. PV energy is kept if it is not exported in the same step."""
     for i in range(len(own_w)):
         rest, own, generated = rest_w[i] * hours / 1000, own_w[i] * hours / 1000, max(-pv_w[i], 0.0) * hours / 1000
-        imported, exported = max(rest + own, 0.0), max(-rest - own, 0.0)
-        totals[_IMPORTED, i] += imported
-        totals[_EXPORTED, i] += exported
         totals[_GENERATED, i] += generated
-        totals[_KEPT, i] += max(generated - exported, 0.0)
+        totals[_KEPT, i] += max(generated - max(-rest - own, 0.0), 0.0)
         totals[_OWN, i] += own
-        totals[_PAID, i] += imported * buy_eur_kwh
-        totals[_EARNED, i] += exported * sell_eur_kwh
-        totals[_PAID_WITHOUT, i] += max(rest, 0.0) * buy_eur_kwh
-        totals[_EARNED_WITHOUT, i] += max(-rest, 0.0) * sell_eur_kwh
+        totals[_NET, i] += rest + own
+        totals[_NET_WITHOUT, i] += rest
+
+
+@kernel
+def _value(buy_eur_mwh: float, sell_eur_mwh: float, totals: FloatArray) -> None:
+    """Empty the net registers, as the bill does: into what the device saved on imports, and lost on exports."""
+    for i in range(totals.shape[1]):
+        net, without = totals[_NET, i], totals[_NET_WITHOUT, i]
+        totals[_SAVED, i] += (max(without, 0.0) - max(net, 0.0)) * buy_eur_mwh / 1000
+        totals[_LOST, i] += (max(-without, 0.0) - max(-net, 0.0)) * sell_eur_mwh / 1000
+        totals[_NET, i] = totals[_NET_WITHOUT, i] = 0.0
 
 
 @kernel
@@ -89,8 +85,8 @@ class _Local(LocalControl):
         self.battery_first = rules == "A4"
         self.chose = np.zeros(len(rules), dtype=bool)  # heat pumps that run on what their battery leaves
         self._any_first = bool(self.battery_first.any())
-        self._totals = np.zeros((9, len(rules)))
-        self._open: tuple[float, float, float, FloatArray, FloatArray] | None = None  # the step that is not yet booked
+        self._totals = np.zeros((7, len(rules)))
+        self._open: tuple[int, float, FloatArray, FloatArray] | None = None  # the step that is not yet booked
 
     def _with(self, peer: "_Local", values: FloatArray) -> FloatArray:
         """A peer's values in this fleet's homes."""
@@ -105,22 +101,26 @@ class _Local(LocalControl):
         """The power of the peers that act after this one, which is that of the step before."""
         return [self._with(peer, peer.device.power_w) for peer in self.peers[self.peers.index(self) + 1 :]]
 
-    def _settle(self, later_w: list[FloatArray]) -> None:
+    def _settle(self, later_w: list[FloatArray], netted: bool) -> None:
         if self._open is not None:
-            hours, buy, sell, rest_w, pv_w = self._open
-            _book(hours, buy, sell, sum(later_w, rest_w), pv_w, self.device.power_w, self._totals)
-        self._open = None
+            (time_ms, hours, rest_w, pv_w), self._open = self._open, None
+            _book(hours, sum(later_w, rest_w), pv_w, self.device.power_w, self._totals)
+            if netted and self.stores:
+                _value(*self.panel.prices_in(self.calendar.period_at(time_ms)), self._totals)
+
+    def close(self, now: Moment, period: int) -> None:
+        self._settle(self._later_w(), True)
 
     def control(self, now: Moment, mains: Mains) -> None:
-        self._settle(later_w := self._later_w())
+        self._settle(later_w := self._later_w(), self.panel.nets_each_step)
         rest_w = self.panel.others_w()
         for power_w in later_w:
             rest_w -= power_w
         (self._order_battery if self.stores else self._order_heat_pump)(-rest_w)
-        (buy, sell), pv_w = self.panel.prices_in(self.calendar.period_at(now.time_ms)), self.panel.others_w(Pv)
+        pv_w = self.panel.others_w(Pv)
         if (live := self.panel.outage.live) is not None:  # a meter on an open feeder counts nothing
             rest_w, pv_w = rest_w * live, pv_w * live
-        self._open = now.step_s / 3600, buy, sell, rest_w, pv_w
+        self._open = now.time_ms, now.step_s / 3600, rest_w, pv_w
 
     def _order_heat_pump(self, spare_w: FloatArray) -> None:
         device = self.device
@@ -150,21 +150,16 @@ class _Local(LocalControl):
         return np.pad(total_w, (max(first - periods.start, 0), 0))[-len(periods) :]
 
     def outcomes(self) -> dict[str, FloatArray]:
-        self._settle(self._later_w())
         totals, generated_kwh = self._totals, self._totals[_GENERATED]
         figures = {
-            "imported_kwh": totals[_IMPORTED],
-            "exported_kwh": totals[_EXPORTED],
             "pv_kwh": generated_kwh,
             "device_kwh": totals[_OWN],
             "self_consumption_percent": 100 * totals[_KEPT] / np.where(generated_kwh > 0, generated_kwh, math.nan),
-            "bill_eur": totals[_PAID] - totals[_EARNED],
         }
         if self.stores:
             clock, battery = self.calendar.clock, self.device
-            saved_eur, lost_eur = totals[[_PAID_WITHOUT, _EARNED_WITHOUT]] - totals[[_PAID, _EARNED]]
-            yearly_eur = np.array([saved_eur, lost_eur]) * YEAR_MS / (clock.end_ms - clock.start_ms)
-            figures["saving_eur"] = saved_eur - lost_eur
+            yearly_eur = totals[[_SAVED, _LOST]] * YEAR_MS / (clock.end_ms - clock.start_ms)
+            figures["saving_eur"] = totals[_SAVED] - totals[_LOST]
             figures["npv_eur"] = net_present_value_eur(
                 self.parameters, battery.capacity_j / 3.6e6, battery.life_years(), *yearly_eur
             )

@@ -170,7 +170,7 @@ def test_no_order_makes_a_house_cold_but_a_loss_of_supply_stops_its_heat_pump(na
 
 
 def test_an_on_off_heat_pump_keeps_its_shortest_runs_and_an_ordered_mean():
-    pump = build("tank-heat-pump", 60_000, 10.0, tank_l=50_000, start_charge=0.5)
+    pump = build("tank-heat-pump", 60_000, 10.0, volume_l=50_000, start_charge=0.5)
     power_w = follow(pump, [1000] * 1440).ravel()
     assert power_w.mean() == pytest.approx(1000, abs=3300 * 11 / 1440)
     assert np.diff(np.flatnonzero(np.diff(power_w))).min() == 10
@@ -201,7 +201,7 @@ def ruled(devices_of):
     """Two spring days of 30 homes under all five rule sets, with each tick's powers."""
     rules = {"strategy": "self-consumption", "self-consumption": {"rules": ["A0", "A1", "A2", "A3", "A4"]}}
     fleets = {
-        "pump": {"device": "tank-heat-pump", "tank-heat-pump": {"shortest_run_s": 0.0}, **rules},
+        "pump": {"device": "tank-heat-pump", "tank-heat-pump": {"lockout_s": 0.0}, **rules},
         "battery": {"device": "battery", "share": 0.8, **rules},
         "pv": {"device": "pv", "pv": {"peak_kw": [10, 20]}},
         "tank": {"device": "water-heater"},
@@ -211,7 +211,7 @@ def ruled(devices_of):
         "households": {"count": 30},
         "fleets": fleets,
         "frequency": {"model": "none"},
-        "tariff": {"kind": "flat", "flat_eur_mwh": 300.0, "export_eur_mwh": 100.0},
+        "tariff": {"kind": "flat", "flat_eur_mwh": 300.0, "export_eur_mwh": 100.0, "netting": "step"},
     }
     with gridflock.Simulation(tables, workers=0) as simulation:
         pump, battery, pv, tank, load = (devices_of(simulation, name)[0] for name in (*fleets, BASE_LOAD))
@@ -250,15 +250,27 @@ def test_a_homes_figures_are_those_of_its_net_power(ruled):
 
     net_w, homes = pump_w + battery_w - spare_w, results.homes.set_index(["fleet", "name"]).value.sort_index()
     share = 100 * (1 - np.maximum(-net_w, 0).sum(axis=0) / pv_w.sum(axis=0))
+    assert results.bills.due_eur.to_numpy() == pytest.approx(bill_eur(net_w), abs=1e-5)
     for fleet, owners in (("pump", slice(None)), ("battery", ids)):
-        assert homes[fleet, "bill_eur"].to_numpy() == pytest.approx(bill_eur(net_w)[owners], abs=1e-5)
         assert homes[fleet, "self_consumption_percent"].to_numpy() == pytest.approx(share[owners], abs=1e-4)
-        assert results.metrics[f"{fleet}.mean_imported_kwh"] == pytest.approx(
-            np.maximum(net_w, 0)[:, owners].mean() * 0.048
-        )
+        assert results.metrics[f"{fleet}.mean_pv_kwh"] == pytest.approx(pv_w[:, owners].mean() * 0.048)
     saving_eur = bill_eur(net_w - battery_w) - bill_eur(net_w)
     assert homes["battery", "saving_eur"].to_numpy() == pytest.approx(saving_eur[ids], abs=1e-5)
     assert any("less than a year" in warning for warning in results.summary["warnings"])
+
+
+def test_a_batterys_saving_is_that_on_the_bill_also_where_periods_are_netted():
+    fleets = {"pv": {"device": "pv"}, "battery": {"device": "battery", "strategy": "self-consumption"}}
+    time = {"start": "2024-06-10T04:20:00Z", "duration": "15h", "step": "10min"}
+    tables = {"time": time, "fleets": fleets, "households": {"count": 5}, "frequency": {"model": "none"}}
+    tables["tariff"] = {"network_eur_mwh": 200.0}
+    resting, used = (
+        gridflock.run(tables, overrides={"fleets.battery.self-consumption.rules": rules}, workers=0)
+        for rules in ("A0", "A2")
+    )
+    saving_eur = used.homes[used.homes.name == "saving_eur"].value.to_numpy()
+    assert saving_eur == pytest.approx((resting.bills.due_eur - used.bills.due_eur).to_numpy(), abs=1e-6)
+    assert np.all(abs(saving_eur) > 0.01)
 
 
 def test_the_baseline_foresees_that_batteries_charge_by_day_and_discharge_by_night():

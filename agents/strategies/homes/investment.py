@@ -16,7 +16,7 @@ class Investment(Parameters):
 
     battery_eur_kwh: float = parameter(140.0, "What a battery costs, new or as a replacement", unit="EUR/kWh", low=0)
     upkeep_share: float = parameter(0.02, "Yearly upkeep, as a share of that", low=0, high=1)
-    years: int = parameter(20, "The horizon of the net present value", low=1, high=100)
+    horizon_years: int = parameter(20, "Of the net present value", low=1, high=100)
     discount_rate: float = parameter(0.08, "Yearly", low=0, high=1)
     price_growth: float = parameter(
         0.045, "Yearly rise of the price of imports; that of exports stays", low=-0.5, high=1
@@ -27,8 +27,8 @@ def net_present_value_eur(
     terms: Investment, capacity_kwh: FloatArray, life_years: FloatArray, saved_eur: FloatArray, lost_eur: FloatArray
 ) -> FloatArray:
     """Of each battery, from a year's saving on imports and loss on exports. None is replaced as the horizon ends."""
-    years, cost_eur = np.arange(terms.years + 1)[:, None], terms.battery_eur_kwh * capacity_kwh
-    replaced = np.minimum(np.floor(years / life_years + 1e-9), np.ceil(terms.years / life_years - 1e-9) - 1)
+    years, cost_eur = np.arange(terms.horizon_years + 1)[:, None], terms.battery_eur_kwh * capacity_kwh
+    replaced = np.minimum(np.floor(years / life_years + 1e-9), np.ceil(terms.horizon_years / life_years - 1e-9) - 1)
     spent_eur = cost_eur * (terms.upkeep_share + np.diff(replaced, axis=0))
     yearly_eur = saved_eur * (1 + terms.price_growth) ** years[1:] - lost_eur - spent_eur
     return np.sum(yearly_eur / (1 + terms.discount_rate) ** years[1:], axis=0) - cost_eur
