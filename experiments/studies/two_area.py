@@ -27,7 +27,7 @@ from gridflock.experiments.results import Results
 from gridflock.experiments.scenario import Scenario
 from gridflock.experiments.studies import _tracking as tracking
 from gridflock.experiments.study import Study
-from gridflock.grid.frequency import FULL_ACTIVATION_HZ, NOMINAL_HZ, PRIMARY_MW, SECONDARY_MW, generated_mw
+from gridflock.grid.frequency import FULL_ACTIVATION_HZ, PRIMARY_MW, SECONDARY_MW, generated_mw
 
 INPUTS = ("regulation",)
 _SECONDARY_MW = float(SECONDARY_MW[0])
@@ -90,8 +90,8 @@ def _mean_mw(results: Results) -> float:
 def _whole(study: Study, results: Results) -> None:
     series, metrics, settled = results.timeseries, results.metrics, _settled(results)
     answer = pd.DataFrame({"hz": series.frequency_1_hz, "mw": _relief_mw(results, "fridges", "power")})
-    answer = answer.groupby(series.time.dt.floor("min")).mean()
-    droop = np.polyfit(answer.hz - NOMINAL_HZ, answer.mw, 1)[0] / (-_HELD_MW["fridges"] / 2 / FULL_ACTIVATION_HZ)
+    answer = answer.groupby(series.time.dt.floor("min")).mean().diff().dropna()  # changes leave out the sample's drift
+    droop = np.polyfit(answer.hz, answer.mw, 1)[0] / (-_HELD_MW["fridges"] / 2 / FULL_ACTIVATION_HZ)
     slow_mw, fast_mw = (_relief_mw(results, fleet, "target") for fleet in ("offices", "tanks"))
     reserve_mw = metrics["pools.secondary.reserve_mw"]
     study.near(
@@ -107,7 +107,12 @@ def _whole(study: Study, results: Results) -> None:
     )
     if not study.quick:  # in a short run with few fridges, their own noise hides the slope
         study.near(
-            "The fridges' droop, by the minute, is near the ideal one", "published", 100, 100 * droop, 10, "% of it"
+            "The fridges' droop, from minute to minute, is near the ideal one",
+            "published",
+            100,
+            100 * droop,
+            10,
+            "% of it",
         )
     breaches = max(metrics[f"{fleet}.breach_percent"] for fleet in _HELD_MW)
     study.within("Devices outside comfort, in the fleet with most", "published", 0, 1, breaches, "%")
