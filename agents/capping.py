@@ -55,7 +55,7 @@ class SitedMeters(MeterBlock):
             cohort = circuit.device.cohort
             devices = np.bincount(self.households.sockets.buses(cohort.ids), minlength=request.buses).astype(np.int64)
             self._count(SiteRequest, len(cohort), request.size_bytes, len(cohort))
-            content = devices, self._milliwatts(now, circuit, periods, None)
+            content = devices, circuit.expected_milliwatts(now, periods, None)
             self._tell(circuit, Sites, request.about, content, 4 * len(periods))
         self.send("up", Sites("", request.about, 0, None))  # no meter says this; it ends the answer, be that empty
 
