@@ -20,7 +20,7 @@ from gridflock.engine.arrays import FloatArray, IntArray
 from gridflock.engine.clock import MINUTE_MS, Moment
 from gridflock.engine.parameters import Parameters, Spread, parameter, spread
 
-_SHARE_BY_HOUR = np.repeat([0, 40, 40 / 9, 30, 0], [6, 3, 9, 4, 2]) / 280
+SHARE_BY_HOUR = np.repeat([0, 40, 40 / 9, 30, 0], [6, 3, 9, 4, 2]) / 280  # of a day's hot water
 
 
 class ScheduledWaterHeaterParameters(Parameters):
@@ -76,7 +76,7 @@ class ScheduledWaterHeater(Steerable):
 
     def step(self, now: Moment, mains: Mains) -> None:
         parameters, seconds, temperature_c = self.parameters, now.step_s, self.temperature_c
-        lost_w = self._wall_w(self.stored_j) + self._daily_j * (_SHARE_BY_HOUR[int(now.hour)] / 3600)
+        lost_w = self._wall_w(self.stored_j) + self._daily_j * (SHARE_BY_HOUR[int(now.hour)] / 3600)
         self._lost_w = np.minimum(lost_w, self.stored_j / seconds)
         left_j, (on_c, off_c) = self.stored_j - seconds * self._lost_w, parameters.thermostat_c
         wanted_w = self.rating_w * ((temperature_c <= on_c) | (self.on & (temperature_c < off_c)))
@@ -89,7 +89,7 @@ class ScheduledWaterHeater(Steerable):
         self.on, self.stored_j = on, left_j + j_w * self.power_w.astype(float)
 
     def _shares_per_s(self, minutes_ms: IntArray) -> FloatArray:
-        return _SHARE_BY_HOUR[self.cohort.clock.hours(minutes_ms).astype(int)] / 3600
+        return SHARE_BY_HOUR[self.cohort.clock.hours(minutes_ms).astype(int)] / 3600
 
     def draws_w(self, start_ms: int, length_ms: int, count: int) -> FloatArray:
         """The heat that the taps take in adjoining intervals: a row per device."""

@@ -25,6 +25,7 @@ from gridflock.agents.devices.compressor import (
 )
 from gridflock.agents.devices.floor_heating import CopCurve, loaded_cop
 from gridflock.agents.devices.hot_water import WATER_J_KG_K, shape_of
+from gridflock.agents.devices.scheduled_water_heater import SHARE_BY_HOUR
 from gridflock.agents.devices.steerable import Corridor
 from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
@@ -35,7 +36,6 @@ from gridflock.engine.parameters import Spread, parameter, spread
 TANK, ROOM = range(2)
 _TANK_J_K, _WALL_W_K, _ROOM_J_K, _LOSS_W_K, _RATING_W = range(5)  # the rows of `_columns`
 _ON, _HELD_S, _OWED_J, _COP = range(4)  # and of `_control`
-_DRAWS_BY_HOUR = np.repeat([0, 40, 40 / 9, 30, 0], [6, 3, 9, 4, 2]) / 280
 _CELLAR_C, _TAP_RISE_K = 19.7, 50 - 14.4
 _LUKEWARM_K = 10.0  # this far below its lowest, the tank no longer gives all the hot water
 _RADIATOR_DESIGN_K = 35.0  # with the tank at its lowest, radiators keep the room this far above the outside
@@ -164,7 +164,7 @@ class TankHeatPump(Compressor):
         self._limits_c = p.tank_lowest_c, p.outlet_highest_c - p.outlet_k
         rules = *self._limits_c, p.room_lowest_c, p.room_highest_c, p.lockout_s
         self._constants = np.array([*self.cop_curve, p.outlet_k, *rules])
-        self._tap_w = p.daily_l * _DRAWS_BY_HOUR * WATER_J_KG_K * _TAP_RISE_K / 3600
+        self._tap_w = p.daily_l * SHARE_BY_HOUR * WATER_J_KG_K * _TAP_RISE_K / 3600
 
         charge, (outside_c, gains_w) = cohort.uniform("charge", p.start_charge), self.first_days_weather()
         tank_c = np.interp(charge, (0, 1), self._limits_c)
