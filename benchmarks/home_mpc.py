@@ -35,8 +35,8 @@ def rebuilt(i, pump, tank, battery, outlook, draws_w, rest_kw, buy, sell):
     flows_w = cp.vstack([1000 * cp.multiply(outlook.cop[i], heat), 1000 * pump.parameters.cooling_cop * cool])
     weather = b[:, [GAINS, OUTSIDE]] @ [outlook.gains_w, outlook.outside_c]
     own, cells = tank.parameters, battery.parameters
-    kept = np.exp(-3600 * own.loss_per_s)
-    rest_c = own.ambient_c + (1000 * own.efficiency * water - draws_w[i]) / (own.loss_per_s * tank.heat_j_k[i])
+    kept = np.exp(-3600 * own.leak_per_s)
+    rest_c = own.ambient_c + (1000 * own.efficiency * water - draws_w[i]) / (own.leak_per_s * tank.heat_j_k[i])
     stay, drawn_s = battery.wells(HOUR_MS).matrices()
     taken = cp.reshape(discharge / cells.discharge_efficiency - cells.charge_efficiency * charge, (1, -1), order="C")
     full, stored = battery.capacity_j[i] / 3.6e6, cp.sum(wells[:, 1:], axis=0)

@@ -185,6 +185,11 @@ class Battery(Steerable):
         clock, used = self.cohort.clock, life_used(self._cycles.counts(), self.parameters.life_curve)
         return 1 / np.maximum(used * YEAR_MS / (clock.end_ms - clock.start_ms), 1 / self.parameters.longest_life_years)
 
+    def cycled_share(self) -> FloatArray:
+        """How much of what each has given it took in during the run, rather than had at the start."""
+        p, (taken_j, given_j) = self.parameters, self._through_j
+        return np.minimum(taken_j * (p.charge_efficiency * p.discharge_efficiency) / np.maximum(given_j, 1e-9), 1.0)
+
     def outcomes(self) -> dict[str, FloatArray]:
         """Each one's figures for the whole run."""
         charged_kwh, discharged_kwh = self._through_j / _KWH_J

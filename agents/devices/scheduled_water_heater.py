@@ -30,7 +30,7 @@ class ScheduledWaterHeaterParameters(Parameters):
     tap_c: float = parameter(55.0, "Temperature at which that use is counted", unit="°C", low=30, high=95)
     inlet_c: float = parameter(14.4, "Cold water temperature", unit="°C", low=0, high=25)
     ambient_c: float = parameter(19.7, "Room temperature", unit="°C", low=-10, high=30)
-    loss_per_s: float = parameter(7.6e-7, "Rate of cooling through the wall", unit="1/s", low=1e-8, high=1e-4)
+    leak_per_s: float = parameter(7.6e-7, "Rate of cooling through the wall", unit="1/s", low=1e-8, high=1e-4)
     efficiency: float = parameter(0.95, "Share of the power that reaches the water", low=0.5, high=1)
     thermostat_c: Spread = spread((50, 60), "Where its thermostat switches on, and off", unit="°C", low=30, high=95)
     steered_c: Spread = spread((55, 70), "The range in which it follows an order", unit="°C", low=30, high=95)
@@ -67,7 +67,7 @@ class ScheduledWaterHeater(Steerable):
         return self.heat_j_k * (temperature_c - self.parameters.inlet_c)
 
     def _wall_w(self, stored_j: FloatArray) -> FloatArray:
-        return self.parameters.loss_per_s * (stored_j - self._level_j(self.parameters.ambient_c))
+        return self.parameters.leak_per_s * (stored_j - self._level_j(self.parameters.ambient_c))
 
     @property
     def temperature_c(self) -> FloatArray:

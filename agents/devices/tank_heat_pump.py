@@ -39,6 +39,7 @@ _ON, _HELD_S, _OWED_J, _COP = range(4)  # and of `_control`
 _CELLAR_C, _TAP_RISE_K = 19.7, 50 - 14.4
 _LUKEWARM_K = 10.0  # this far below its lowest, the tank no longer gives all the hot water
 _RADIATOR_DESIGN_K = 35.0  # with the tank at its lowest, radiators keep the room this far above the outside
+_LEAST_L_KW = 25
 _ROOM_RESERVE_K = 0.5  # the radiators' thermostat holds the room this far above its lowest
 
 
@@ -67,6 +68,8 @@ class TankHeatPumpParameters(CompressorParameters):
             raise ValueError("outlet_highest_c less outlet_k must be at least 1 K above tank_lowest_c")
         if self.room_highest_c <= self.room_lowest_c + _ROOM_RESERVE_K:
             raise ValueError(f"room_highest_c must be more than {_ROOM_RESERVE_K} K above room_lowest_c")
+        if min(self.sizes_l or self.volume_l) < _LEAST_L_KW * self.rating_kw[1]:
+            raise ValueError(f"a tank needs at least {_LEAST_L_KW} l per kW of rating_kw, or one step could boil it")
         return self
 
 

@@ -159,6 +159,7 @@ class _Local(LocalControl):
         if self.stores:
             clock, battery = self.calendar.clock, self.device
             yearly_eur = totals[[_SAVED, _LOST]] * YEAR_MS / (clock.end_ms - clock.start_ms)
+            yearly_eur[0] *= battery.cycled_share()  # the charge of the start is saved once, and not in every run
             figures["saving_eur"] = totals[_SAVED] - totals[_LOST]
             figures["npv_eur"] = net_present_value_eur(
                 self.parameters, battery.capacity_j / 3.6e6, battery.life_years(), *yearly_eur

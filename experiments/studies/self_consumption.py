@@ -124,7 +124,7 @@ def _rules(study: Study, homes: pd.DataFrame, results: Results, days: int) -> No
     kw = _power_kw(results)
     saved_kwh = ((-kw[0].sum(axis=1)).clip(lower=0) - (-kw[1].sum(axis=1)).clip(lower=0)) / 6
     seasons = saved_kwh.groupby(kw.index.month % 12 // 3).sum().set_axis(["winter", "spring", "summer", "autumn"])
-    cause = "From late October to mid-April our surplus never reaches the heat pump's rating, as no day is clearer than the mean."
+    cause = "We have no clear days, so from late October to mid-April no surplus reaches the heat pump's rating."
     study.difference("When shifting the heat pump saves most exports", "spring", dict(seasons), cause, "kWh")
 
 

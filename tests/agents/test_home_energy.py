@@ -273,6 +273,13 @@ def test_a_batterys_saving_is_that_on_the_bill_also_where_periods_are_netted():
     assert np.all(abs(saving_eur) > 0.01)
 
 
+def test_the_charge_of_the_start_adds_nothing_to_a_batterys_value():
+    fleet = {"device": "battery", "strategy": "self-consumption", "self-consumption": {"battery_eur_kwh": 0.0}}
+    tables = {"time": {"duration": "2h", "step": "15min"}, "households": {"count": 2}, "fleets": {"f": fleet}}
+    metrics = gridflock.run(tables | {"frequency": {"model": "none"}}, workers=0).metrics
+    assert metrics["f.mean_saving_eur"] > 0 == metrics["f.mean_npv_eur"]
+
+
 def test_the_baseline_foresees_that_batteries_charge_by_day_and_discharge_by_night():
     fleets = {"pv": {"device": "pv"}, "battery": {"device": "battery", "strategy": "self-consumption"}}
     fleets["load"] = {"device": "base-load", "base-load": {"alike": True}}
@@ -293,6 +300,7 @@ def test_the_baseline_foresees_that_batteries_charge_by_day_and_discharge_by_nig
         ({"device": "battery", "battery": {"life_curve": [1.0]}}, "five numbers"),
         ({"device": "heat-pump", "heat-pump": {"hysteresis_k": 1.5}}, "would fight"),
         ({"device": "tank-heat-pump", "tank-heat-pump": {"tank_lowest_c": 60.0}}, "above tank_lowest_c"),
+        ({"device": "tank-heat-pump", "tank-heat-pump": {"rating_kw": 100}}, "could boil"),
     ],
 )
 def test_impossible_settings_are_refused_with_their_cause(fleet, said):

@@ -41,7 +41,9 @@ class HomeMpcParameters(Parameters):
     discomfort_eur_k_h: float = parameter(
         1000.0, "Cost of a room or a tank outside its limits", unit="EUR/K/h", low=0.01, high=1000
     )
-    wear_eur_mwh: float = parameter(0.1, "Cost of energy from a battery", unit="EUR/MWh", low=0, high=10_000)
+    cycling_eur_mwh: float = parameter(
+        0.1, "A battery's wear per MWh that it gives", unit="EUR/MWh", low=0, high=10_000
+    )
     pulse: Period = parameter("3min", "How often a water heater that is either on or off may be switched")
     most_iterations: int = parameter(
         80, "A solve that needs more has failed; of a home's fleets', the most holds", low=1, high=1000
@@ -149,7 +151,7 @@ class Store(Appliance):
             stages = _rated(span, 2, rating_kw, rating_kw)
             stages.moves[..., :2] = np.outer([wells.drawn_s, wells.step_s], into_cells) / 3600
             stages.moves[..., 2:] = [[wells.kept, wells.freed], [0, 1]]
-            stages.slope[..., 1] = self.parameters.wear_eur_mwh / 1000 * span.hours
+            stages.slope[..., 1] = self.parameters.cycling_eur_mwh / 1000 * span.hours
             _limit(stages, 2, 0.0, wells.share * full_kwh, _ENERGY_EUR_KWH)
             _limit(stages, 3, own.lowest_charge * full_kwh, full_kwh, _ENERGY_EUR_KWH)
             return _from(stages, device.available_j[rows] / _KWH_J, device.stored_j[rows] / _KWH_J)
@@ -163,7 +165,7 @@ class Tank(Appliance):
     def balance(self, span: Span) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
         """C in J/K, and by device and period the inflow in W and the leak in W/K; then each device's two limits."""
         device, own = self.device, self.device.parameters
-        wall_w_k = own.loss_per_s * device.heat_j_k[:, None]
+        wall_w_k = own.leak_per_s * device.heat_j_k[:, None]
         inflow_w = wall_w_k * own.ambient_c - device.draws_w(*span[1:])
         return device.heat_j_k, inflow_w, wall_w_k, np.tile(own.steered_c, (len(wall_w_k), 1))
 
