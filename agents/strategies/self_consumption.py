@@ -106,7 +106,8 @@ class _Local(LocalControl):
             (time_ms, hours, rest_w, pv_w), self._open = self._open, None
             _book(hours, sum(later_w, rest_w), pv_w, self.device.power_w, self._totals)
             if netted and self.stores:
-                _value(*self.panel.prices_in(self.calendar.period_at(time_ms)), self._totals)
+                buy, sell = self.panel.prices_in(self.calendar.period_at(time_ms))
+                _value(buy, sell, self._totals)
 
     def close(self, now: Moment, period: int) -> None:
         self._settle(self._later_w(), True)

@@ -195,7 +195,7 @@ def conduct(study: Study) -> None:
     values = _batteries(study, homes, days)
 
     steady = _run(study, "may-steady-cop", _MAY, 7, [], cop_base=5.593 - 0.0661 * 57.5, cop_per_supply_k=0.0)
-    changes = {"May": _shifting_percent(_homes(may)), "May, steady COP": _shifting_percent(_homes(steady))}
+    changes = {"May": _shifting_percent(_homes(may)), "May at a steady COP": _shifting_percent(_homes(steady))}
     study.difference(
         "What shifting adds to the heat pump's energy",
         "about 1",
