@@ -19,10 +19,9 @@ from gridflock.engine.arrays import FloatArray
 from gridflock.engine.clock import Moment
 from gridflock.engine.host import Host
 from gridflock.engine.messages import Message
-from gridflock.markets.calendar import Calendar
 from gridflock.markets.clearing import Bids, bundle
 from gridflock.markets.gates import BALANCING, DAY_AHEAD, INTRADAY, Gates
-from gridflock.markets.products import Commitment, Demand, Products, Terms
+from gridflock.markets.products import Commitment, Demand, Products
 
 
 class _EarlyGates(Gates):
@@ -37,9 +36,9 @@ class CappedAggregator(Aggregator):
 
     gates = _EarlyGates
 
-    def __init__(self, model: Host, address: str, *, terms: Products, **others: Any) -> None:
+    def __init__(self, model: Host, address: str, *, terms: Products, backers: list[str], **others: Any) -> None:
         super().__init__(model, address, **others)
-        self._terms = terms
+        self._terms, self._backers = terms, backers
         self._bids: dict[Lot, say.ReserveBid | say.BalancingBid] = {}
 
     def _reserve_lot(self, fleet: str, day: int) -> Lot:
@@ -82,7 +81,8 @@ class CappedAggregator(Aggregator):
 
     def _place_reserve(self, lot: Lot, bid: say.ReserveBid, granted_mw: FloatArray, grants: list[Grant]) -> None:
         mw, slices = self._by_block(self.products[bid.fleet], bid.day, granted_mw), len(bid.price_eur_mw_h)
-        if self._trading and not bid.firm:  # a bid that is cut to below the minimum is lost altogether
+        # A bid that is cut to below the minimum is lost altogether. What backs a pool is not sold, and has no minimum.
+        if self._trading and not bid.firm and bid.fleet not in self._backers:
             minimum_mw = self.rules.capacity(self.products[bid.fleet]).minimum_mw
             mw = mw * ((mw >= minimum_mw) | (bid.mw < minimum_mw))
         super().send("tso", replace(bid, mw=mw))
@@ -107,14 +107,14 @@ class CappedAggregator(Aggregator):
         what = self.calendar.start_ms(lot.first + k), self.name, lot.fleet, lot.market, lot.direction
         where = tightest.grid_agent, tightest.copy, any(grant.over_limits[k] for grant in grants)
         for step in zip(wanted.price_eur.tolist(), wanted.mw.tolist(), granted_mw.tolist(), strict=True):
-            self.record("caps", *what, *step, *where)
+            self.record("withheld", *what, *step, *where)
 
 
 class _CappedCommitment(Commitment):
     """Asks of a fleet no more than its caps allow. Balancing power gives way before reserve."""
 
-    def __init__(self, calendar: Calendar, terms: Terms | None, ramps: bool) -> None:
-        super().__init__(calendar, terms, ramps)
+    def __init__(self, *arguments: Any, **others: Any) -> None:
+        super().__init__(*arguments, **others)
         self.most_kw = [math.inf, math.inf]  # up and down
         self.asked_kw = self.passed_kw = 0.0  # in the latest step
 
@@ -131,8 +131,9 @@ class _CappedCommitment(Commitment):
 class _Steered:
     """A fleet whose activation can be capped, and what was asked of it in the running period."""
 
-    def __init__(self, commitment: _CappedCommitment, mw_per_kw: float) -> None:
-        self.commitment, self.mw_per_kw = commitment, mw_per_kw
+    def __init__(self, desk: Desk) -> None:
+        assert isinstance(desk.commitment, _CappedCommitment)
+        self.commitment, self.mw_per_kw = desk.commitment, desk.mw_per_kw
         self.caps: dict[tuple[str, int], Cap] = {}  # the latest of each grid agent
         self.tightest: list[Cap] = []  # up and down, once there is one
         self.sums_kw = [[0.0, 0.0], [0.0, 0.0]]  # by direction: asked and passed on, summed over the steps
@@ -142,17 +143,12 @@ class _Steered:
 class CappedVpp(Vpp):
     """It passes claims and grants on, and cuts what it asks of its strategies to the latest caps that it heard."""
 
+    commitment = _CappedCommitment
+
     def __init__(self, model: Host, address: str, **others: Any) -> None:
         super().__init__(model, address, **others)
-        self._steered: dict[str, _Steered] = {}
+        self._steered = {name: _Steered(unit.desk) for name, unit in self._units.items() if unit.steers}
         self._shifted: set[str] = set()
-        for name, unit in self._units.items():
-            if unit.steers:
-                commitment = _CappedCommitment(self.calendar, unit.desk.terms, unit.desk.commitment.ramps)
-                unit.desk.commitment = commitment
-                self._steered[name] = _Steered(commitment, unit.desk.mw_per_kw)
-        for pool in self._pools:
-            pool.members = {name: self._units[name].desk.commitment for name in pool.members}
 
     def _hear(self, message: Message) -> None:
         if isinstance(message, Claim | Held):
@@ -190,7 +186,7 @@ class CappedVpp(Vpp):
         what = self.calendar.start_ms(period), self.aggregator, name, ACTIVATION
         for direction, (asked_kw, passed_kw), where in zip(DIRECTIONS, fleet.sums_kw, fleet.blamed, strict=True):
             if asked_kw:
-                self.record("caps", *what, direction, math.nan, asked_kw * scale, passed_kw * scale, *where)
+                self.record("withheld", *what, direction, math.nan, asked_kw * scale, passed_kw * scale, *where)
         fleet.sums_kw, fleet.blamed = [[0.0, 0.0], [0.0, 0.0]], [("", 0, False), ("", 0, False)]
 
     def up(self, now: Moment, mail: Sequence[Message]) -> None:

@@ -27,11 +27,13 @@ class CapSettings(Parameters):
         "pro-rata", "Scarce room goes to the VPPs in proportion to their claims, or in equal parts up to their claims"
     )
     margin_pu: float = parameter(0.005, "How far from the voltage limits the caps keep", unit="pu", low=0, high=0.1)
-    margin_percent: float = parameter(5.0, "How much of the loading limit they keep free", unit="%", low=0, high=50)
+    margin_percent: float = parameter(
+        5.0, "How far from the loading limit they keep, in points", unit="%", low=0, high=50
+    )
 
     def within(self, limits: Limits) -> Limits:
         """The limits less the margins."""
-        loading_percent = limits.loading_percent * (1 - self.margin_percent / 100)
+        loading_percent = limits.loading_percent - self.margin_percent
         return Limits(limits.lowest_pu + self.margin_pu, limits.highest_pu - self.margin_pu, loading_percent)
 
 

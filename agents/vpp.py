@@ -7,6 +7,7 @@ frequency leaves the normal band until it has been calm for a while; and otherwi
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from gridflock.engine.messages import Message
 from gridflock.engine.parameters import Duration, Parameters, parameter, to_ms
 from gridflock.markets.calendar import Calendar
 from gridflock.markets.pooling import Pool, PoolTerms
-from gridflock.markets.products import Products, Ramp
+from gridflock.markets.products import Commitment, Products, Ramp
 from gridflock.markets.rules import MarketRules
 from gridflock.markets.tariffs import Tariff
 
@@ -64,6 +65,8 @@ class Vpp(Agent):
     `wired`, it has no real-time link to the meters.
     """
 
+    commitment: ClassVar[type[Commitment]] = Commitment  # what turns a fleet's promises into its demand
+
     def __init__(
         self,
         model: Host,
@@ -97,6 +100,7 @@ class Vpp(Agent):
                 terms = None if fleet.product is None else products.terms(fleet.product)
                 stream = model.stream.of("fleet").of(fleet.name).of("central")
                 outlook.desks[fleet.name] = desk = Desk(fleet.name, terms, outlook, stream, fleet.represents / 1000)
+                desk.commitment = self.commitment(calendar, terms)
                 self._units[fleet.name] = _Unit(fleet, desk, calendar)
         commitments = {name: desk.commitment for name, desk in outlook.desks.items()}
         scales = {name: desk.mw_per_kw for name, desk in outlook.desks.items()}

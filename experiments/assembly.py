@@ -109,7 +109,8 @@ def _centre(setting: Setting) -> Iterator[tuple[str, int, Builder]]:
     )
     yield TSO, 0, tso
     caps = tables.network and tables.network.caps
-    retailer = partial(CappedAggregator, terms=tables.products) if caps else Aggregator
+    backers = [name for pool in tables.pools.values() for name in pool.backers]
+    retailer = partial(CappedAggregator, terms=tables.products, backers=backers) if caps else Aggregator
     for name, (aggregator, vpp) in _addresses(setting).items():
         own = tuple(fleet for fleet in fleets if fleet.aggregator == name and fleet.size)
         settings = tables.aggregators.get(name, AggregatorSettings())

@@ -27,7 +27,7 @@ TABLES = (
     "ledger",
     "settlement",
     "bills",
-    "caps",
+    "withheld",
     "homes",
     "messages",
     "log",

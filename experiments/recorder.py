@@ -42,7 +42,7 @@ _COLUMNS = {
     "intraday_mwh sold_mwh metered_mwh short_mwh",
     "bills": "aggregator:s household:i imported_kwh exported_kwh flat_eur time_of_use_eur spot_eur rewards_eur due_eur",
     "homes": "fleet:s name:s household:i value",
-    "caps": "aggregator:s fleet:s market:s direction:s price_eur wanted_mw granted_mw grid_agent:s copy:i "
+    "withheld": "aggregator:s fleet:s market:s direction:s price_eur wanted_mw granted_mw grid_agent:s copy:i "
     "over_limits:b",
     "log": "agent:s kind:s text:s",
 }

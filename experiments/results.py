@@ -83,7 +83,7 @@ class Results:
 
     @cached_property
     def withheld(self) -> pd.DataFrame:
-        """Each bid and activation under `[network.caps]`, what was withheld of it, and the cost."""
+        """Each step of a bid and each activation under `[network.caps]`, with its MWh and its cost added."""
         from gridflock.experiments.withheld import withheld
 
         return withheld(self)

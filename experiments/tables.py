@@ -1,8 +1,8 @@
 """The tables of a scenario, each key with its unit, range, default and meaning."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, model_validator
 
 from gridflock.agents.aggregator import AggregatorSettings
 from gridflock.agents.caps import CapSettings
@@ -51,6 +51,16 @@ class Network(Parameters):
         100.0, "The most that a line or transformer may carry", unit="%", low=1, high=1000
     )
     caps: CapSettings | None = parameter(None, "")
+
+    @model_validator(mode="after")
+    def _margins_leave_room(self) -> Self:
+        if self.caps:
+            kept = self.caps.within(self.limits)
+            if kept.lowest_pu >= kept.highest_pu:
+                raise ValueError("caps.margin_pu leaves no room between lowest_pu and highest_pu")
+            if kept.loading_percent <= 0:
+                raise ValueError("caps.margin_percent must be below loading_percent")
+        return self
 
     @property
     def limits(self) -> Limits:

@@ -10,6 +10,7 @@ from gridflock.agents.caps import ACTIVATION, UP
 from gridflock.engine.parameters import parse_duration
 from gridflock.experiments.results import Results
 from gridflock.markets.gates import BALANCING
+from gridflock.markets.pooling import PoolTerms
 from gridflock.markets.rules import MarketRules
 
 _KEYS = ["time", "aggregator", "fleet", "market", "direction"]
@@ -39,6 +40,8 @@ def _cost_eur(results: Results, steps: pd.DataFrame) -> pd.Series:
     rules = results.scenario["markets"]
     as_bid = [rules.get(market.replace("-", "_"), {}).get("pricing") == "pay-as-bid" for market in steps.market]
     income = steps.price_eur.where(as_bid, reached) * (steps.price_eur <= reached) * steps.withheld_mwh
+    backers = [name for pool in results.scenario.get("pools", {}).values() for name in PoolTerms(**pool).backers]
+    income *= (steps.market == BALANCING) | ~steps.fleet.isin(backers)  # whose reserve is not sold
 
     cut_mwh = steps.withheld_mwh * (is_cut := steps.market == ACTIVATION)
     fines = results.ledger[results.ledger["item"] == "non-delivery penalty"].rename(columns={"payer": "aggregator"})
@@ -53,14 +56,12 @@ def _cost_eur(results: Results, steps: pd.DataFrame) -> pd.Series:
 
 
 def withheld(results: Results) -> pd.DataFrame:
-    """A row for each bid, and for each period's activation in a direction. Without markets the cost is NaN."""
-    steps = results.table("caps")
+    """A row for each step of a bid, and for each period's activation in a direction. Without markets no cost."""
+    steps = results.table("withheld")
     steps["wanted_mwh"] = steps.wanted_mw * (hours := _hours(results, steps.time))
     steps["withheld_mwh"] = (steps.wanted_mw - steps.granted_mw) * hours
     steps["cost_eur"] = _cost_eur(results, steps) if "markets" in results.scenario and len(steps) else np.nan
-    bids = steps.groupby(_KEYS)
-    sums = bids[["wanted_mw", "granted_mw", "wanted_mwh", "withheld_mwh", "cost_eur"]].sum(min_count=1)
-    return sums.join(bids[["grid_agent", "copy", "over_limits"]].first()).reset_index()
+    return steps
 
 
 def withheld_totals(results: Results) -> list[dict[str, Any]]:
@@ -73,7 +74,7 @@ def withheld_totals(results: Results) -> list[dict[str, Any]]:
         name, copy = areas.idxmax()
         name += f", copy {copy}" * (results.scenario["network"]["copies"] > 1)
         sums = rows[["wanted_mwh", "withheld_mwh", "cost_eur"]].sum(min_count=1).dropna().to_dict()
-        where = {"grid_agent": name if areas.any() else "", "over_limits": int(rows.over_limits.sum())}
+        where = {"grid_agent": name if areas.any() else "", "over_limits": rows.time[rows.over_limits].nunique()}
         totals.append(dict(zip(_KEYS[1:], key, strict=True)) | sums | where)
     return totals
 

@@ -33,7 +33,7 @@ class Dimming(gridflock.Strategy):
         bid_kw: float = gridflock.parameter(0.0, "Each of two steps of balancing power, up and down")
         tilt: float = gridflock.parameter(0.0, "How much more of its reserve is up than down")
         own_kw: float | None = gridflock.parameter(None, "A baseline of its own")
-        tilt: float = gridflock.parameter(0.0, "How much more of its reserve is up than down")
+        offer_kw: float = gridflock.parameter(0.0, "Reserve that it holds only if that is bought")
 
     class Local(gridflock.LocalControl):
         def offer(self, now, period):
@@ -48,7 +48,8 @@ class Dimming(gridflock.Strategy):
                 self.desk.declare(self.planning[0], np.full(self.planning[1], self.parameters.own_kw))
 
         def capacity(self, baseline_kw, description):
-            return gridflock.Capacity(0.0, np.inf, None, np.full(len(baseline_kw), self.parameters.tilt))
+            tilt = np.full(len(baseline_kw), self.parameters.tilt)
+            return gridflock.Capacity(self.parameters.offer_kw, np.inf, None, tilt)
 
         def bids(self, period, offer):
             return (Bids(np.array([0.0, 1.0]), np.full(2, self.parameters.bid_kw)),) * 2

@@ -8,8 +8,10 @@ import pytest
 
 import gridflock
 from gridflock.agents import registry
-from gridflock.experiments import setting, simulation
-from gridflock.experiments.report.limit_charts import limit_figures
+from gridflock.engine.errors import InputError
+from gridflock.experiments import moments, setting, simulation
+from gridflock.experiments.report import limit_charts, network_map, page
+from gridflock.experiments.report.drawing import Chart
 from gridflock.experiments.withheld import withheld_totals
 
 HERE = Path(__file__).parent
@@ -26,10 +28,11 @@ def once(function):
     return lambda argument: first[0] if first else first.append(function(argument)) or first[0]
 
 
-ONCE = [
-    (module, name, once(getattr(module, name)))
-    for module, name in ((setting, "load_network"), (setting, "split_areas"), (simulation, "network_json"))
-]
+ONCE = {
+    "load_network": (once(setting.load_network), (setting, moments, limit_charts)),
+    "split_areas": (once(setting.split_areas), (setting, moments, limit_charts)),
+    "network_json": (once(simulation.network_json), (simulation,)),
+}
 
 
 @pytest.fixture(scope="module")
@@ -48,8 +51,9 @@ def network(tmp_path_factory):
 
 @pytest.fixture
 def tables(network, monkeypatch):
-    for module, name, known in ONCE:
-        monkeypatch.setattr(module, name, known)
+    for name, (known, modules) in ONCE.items():
+        for module in modules:
+            monkeypatch.setattr(module, name, known)
     for name in ("_devices", "_strategies"):
         registry.devices()
         monkeypatch.setattr(registry, name, dict(getattr(registry, name)))
@@ -108,9 +112,40 @@ def test_shared_equally_the_small_claim_is_met_and_the_rest_goes_to_the_large_on
 
 
 def test_the_margins_stay_free_also_of_a_reserve_that_is_larger_down_than_up(tables):
-    results = run(tables, {"network.caps.margin_percent": 10, "fleets.b.dimming.tilt": -0.5})
+    limits = {"network.loading_percent": 120, "network.caps.margin_percent": 30}
+    results = run(tables, limits | {"fleets.b.dimming.tilt": -0.5})
     assert 89 < results.metrics["loading_max_percent"] <= 90
     assert np.dot(held_kw(results), [1, 1.5]) == pytest.approx(ROOM_KW - 0.2 * CABLE_KW, rel=0.01)
+
+
+def test_the_room_is_that_of_the_simulated_devices_whatever_each_fleet_represents(tables):
+    results = run(tables, {"fleets.a.represents": 4000})
+    assert held_kw(results) == pytest.approx([0.2 * ROOM_KW, 0.8 * ROOM_KW], rel=0.01)
+    assert 99 < results.metrics["loading_max_percent"] <= 100
+    assert results.withheld.query("fleet == 'a' and market == 'afrr'").wanted_mw.unique() == pytest.approx([80])
+
+
+def test_a_fleet_that_backs_a_pool_takes_room_but_has_no_minimum_bid_and_no_income_to_lose(tables):
+    tables["fleets"]["a"] = {"device": "dimmer", "strategy": "dimming", "dimming": {"offer_kw": 20}}
+    tables["fleets"]["b"]["aggregator"] = "north"
+    tables["pools"] = {"both": {"slow": ["b"], "fast": ["a"], "period": "10min"}}
+    results = run(tables, {"markets.afrr.minimum_mw": 15})
+    assert held_kw(results) == pytest.approx([0.2 * ROOM_KW, 0.8 * ROOM_KW], rel=0.01)
+    assert results.metrics["a.withheld_eur"] == results.metrics["beyond_limits_percent"] == 0
+    assert results.metrics["b.withheld_eur"] > 0
+
+
+@pytest.mark.parametrize(
+    ("overrides", "complaint"),
+    [
+        ({"network.loading_percent": 20, "network.caps.margin_percent": 20}, "must be below loading_percent"),
+        ({"network.lowest_pu": 0.98, "network.highest_pu": 1.02, "network.caps.margin_pu": 0.03}, "leaves no room"),
+        ({"units.store": {"kind": "battery", "power_mw": 1, "capacity_mwh": 1}}, "use dispatch.line_limits"),
+    ],
+)
+def test_bad_input_is_refused(tables, overrides, complaint):
+    with pytest.raises(InputError, match=complaint):
+        gridflock.Scenario.load(tables, overrides)
 
 
 def test_an_earlier_gate_is_served_first_and_local_droop_has_its_bid_capped(tables):
@@ -160,7 +195,7 @@ def test_balancing_bids_get_what_reserve_has_left_and_lose_their_dearest_part(ta
 
 def test_a_network_that_is_over_its_limits_anyway_says_so_and_may_only_be_relieved(tables):
     results = run(tables, {"network.loading_percent": 50, "fleets.b.dimming.bid_kw": 10})
-    granted = results.withheld.groupby(["market", "direction"]).granted_mw.max()
+    granted = results.withheld.groupby(["market", "direction", "time"]).granted_mw.sum().groupby(level=[0, 1]).max()
     assert granted.to_dict() == {("afrr", "both"): 0, ("balancing", "down"): 0, ("balancing", "up"): 20}
     assert results.withheld.over_limits.all()
     assert sum("tight is" in text and "before any activation" in text for text in results.summary["warnings"]) == 2
@@ -180,7 +215,7 @@ def test_the_digest_is_the_same_for_any_split_into_hosts_and_across_a_checkpoint
     assert run(tables).digest == whole.digest == gridflock.resume(tmp_path / "run", workers=0, report=False).digest
 
 
-def test_metrics_warnings_and_the_report_tell_where_and_when_the_scenarios_own_limits_break(tables):
+def test_metrics_warnings_and_the_report_tell_where_and_when_the_scenarios_own_limits_break(tables, monkeypatch):
     """From minute 10 to 20 each area draws 60 kW: 87 % of the tight cable, and 43 % of the one behind it.
 
     Over 1 mΩ a kW drops the voltage by 1/160,000, so the buses fall by 60 and 90 of those.
@@ -196,15 +231,20 @@ def test_metrics_warnings_and_the_report_tell_where_and_when_the_scenarios_own_l
     assert results.metrics["beyond_limits_first_s"] == 600
     assert (results.metrics["buses_beyond_limits"], results.metrics["branches_beyond_limits"]) == (2, 1)
     assert "beyond the limit of 70 %" in results.summary["warnings"][0]
-    (_, _), (when, _) = limit_figures(results)
-    buses, branches = when.axes[:2]
+    figures = []  # they are not rendered, and the page's other charts are left out, which would take most of the time
+    monkeypatch.setattr(page, "chart", lambda figure, caption: figures.append((figure, caption)) or Chart("", caption))
+    others = {page.charts: ("system_chart", "fleet_chart"), network_map: ("map_chart", "extremes_chart")}
+    for module, names in (others | {page.money: ("money",), page: ("wiring_chart",)}).items():
+        for name in names:
+            monkeypatch.setattr(module, name, lambda *_: None)
+    assert "What the grid agents withheld" in page.render(results)
+    assert [caption.split(" limits break")[0] for _, caption in figures] == ["Where", "When"]
+    buses, branches = figures[1][0].axes[:2]
     assert {label.get_text() for label in buses.get_yticklabels()} == {"bus 2", "bus 5"}
     assert [label.get_text() for label in branches.get_yticklabels()] == ["line 2"]
     beyond = branches.collections[0].get_array()[0]
     assert np.flatnonzero(~beyond.mask).tolist() == list(range(10, 20))
     assert beyond[15] == pytest.approx(6000 / CABLE_KW - 70, abs=0.1)
-    page = results.write_report().read_text(encoding="utf-8")
-    assert all(words in page for words in ("Where limits break", "When limits break", "What the grid agents withheld"))
 
 
 @pytest.mark.parametrize("sells", [False, True])
