@@ -38,7 +38,8 @@ def dc_flows(area: Area, times_ms: list[int]) -> DcFlows:
     angles = np.zeros_like(injections)
     if len(free):
         angles[free] = splu(sparse.csc_array((ends.T @ by_angle)[free][:, free])).solve(injections[free])
-    names = [f"{table} {i}" for table in ("line", "trafo", "trafo3w") for i in getattr(area, f"{table}s")]
+    tables = {"line": area.lines, "trafo": area.trafos, "trafo3w": area.trafos3w}
+    names = [f"{table} {index}" for table, indices in tables.items() for index in indices]
     percent_per_pu = branches.loading_per_pu.max(axis=1)
     rated = np.flatnonzero((percent_per_pu > 0) & (branches.element >= 0) & (branches.element < len(names)))
     flows = np.round((by_angle @ angles)[rated], 9)

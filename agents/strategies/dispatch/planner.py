@@ -73,6 +73,13 @@ class Planner:
                 desk.record("charge_error_percent", 100 * abs(planned - charge))
             self.stored_mwh[i, period : None if fresh else period + 1] = charge * size_mwh
 
+    def correct(self, period: int, units: IntArray, stored_mwh: FloatArray, until: int) -> None:
+        """Take states that came too late for a period's plan, and move the planned ones with them up to the next."""
+        planned_mwh, nodes = self.stored_mwh[units, period : until + 1], [self.contract.nodes[i] for i in units]
+        lowest, highest = np.transpose([[(node.lowest_mwh, node.highest_mwh) for node in nodes]])
+        moved_mwh = planned_mwh + stored_mwh[:, None] - planned_mwh[:, :1]
+        self.stored_mwh[units, period : until + 1] = np.clip(moved_mwh, lowest, highest)
+
     def record_update(self, period: int) -> None:
         """How far the units' stores are from the day-ahead plan at the start of a period."""
         sizes_mwh = np.array([node.capacity_mwh for node in self.contract.nodes])

@@ -159,9 +159,11 @@ class _Central(CentralControl):
 
     def command(self, now: Moment, demand: Demand, feedback: Feedback | None) -> Columns | None:
         if feedback is not None:
-            ids, stored_mwh, _ = feedback.content
+            (ids, stored_mwh, forecast_mw), measured = feedback.content, self.calendar.period_at(feedback.measured_ms)
+            if forecast_mw.size and measured <= self._period:
+                self.planner.correct(measured, ids, stored_mwh, self._period + self._every)
             self._stored_mwh[ids], self._reported_ms[ids] = stored_mwh, feedback.measured_ms
-            self._foresee(self.calendar.period_at(feedback.measured_ms), feedback.content)
+            self._foresee(measured, feedback.content)
         if (period := self.calendar.period_at(now.time_ms)) != self._period:
             self._begin(now, period)
         orders_mw = self._scheduled_mw.copy()
