@@ -19,6 +19,8 @@ def _fleet(metrics: dict[str, float], name: str) -> Iterator[str]:
         "session_count": "{:,.0f} charging sessions",
         "missed_kwh": "{:,.1f} kWh missed",
         "curtailed_kwh": "{:,.1f} kWh curtailed",
+        "peak_import_mw": "the VPP's peak import {:,.2f} MW",
+        "reserve_profit_eur": "reserve profit {:,.0f} EUR",
         "breach_percent": "outside comfort {:.2f} % of the time",
     }
     return (phrase.format(metrics[f"{name}.{key}"]) for key, phrase in phrases.items() if f"{name}.{key}" in metrics)

@@ -24,7 +24,8 @@ def _tiles(results: Results) -> Iterator[tuple[str, str]]:
     yield f"{metrics['frequency_1_min_hz']:.3f} Hz", "lowest frequency in area 1"
     if held_mw := sum(mw_per_kw(results, name) * metrics.get(f"{name}.reserve_kw", 0) for name in sellers(results)):
         yield f"{held_mw:,.1f} MW", "reserve held by the fleets, on average"
-    yield f"{metrics['metered_mwh']:,.{0 if abs(metrics['metered_mwh']) > 100 else 2}f} MWh", "used by the households"
+    used = "drawn by households and units, net" if results.scenario.get("units") else "used by the households"
+    yield f"{metrics['metered_mwh']:,.{0 if abs(metrics['metered_mwh']) > 100 else 2}f} MWh", used
     if "vm_min_pu" in metrics:
         yield f"{metrics['vm_min_pu']:.3f} pu", "lowest voltage"
     if "loading_max_percent" in metrics:

@@ -56,7 +56,9 @@ def introduction(results: Results) -> str:
     scenario, summary = results.scenario, results.summary
     time, represents = scenario["time"], scenario["households"]["represents"]
     start = time["start"].astimezone(ZoneInfo(time["timezone"]))
-    text = f"{summary['households']:,} households with {summary['devices']:,} devices"
+    sites = summary["fleets"]["units"] if "dispatch" in scenario else 0
+    text = f"{summary['households']:,} households with {summary['devices'] - sites:,} devices"
+    text += f", and {len(scenario['units']):,} units at their real size," if scenario.get("units") else ""
     text += f" are simulated for {_in_words(time['duration'])}"
     text += f" from {start:%d %B %Y, %H:%M} ({time['timezone']}), in steps of {_in_words(time['step'])}."
     if represents != 1:
