@@ -61,7 +61,7 @@ def _gains(study: Study, case: str) -> list[float]:
     spot = _FUEL_EUR_MWH + _PLANT_GAIN_EUR / _BAND_MW / YEAR_H
     mean = _SHARE * energy_eur / (_BAND_MW * YEAR_H * spot)
     swing = 2 * cycling_eur / (_BAND_MW * YEAR_H * SharingTerms().cycling_eur_mwh)
-    tables = (_battery if store == "battery" else _heaters)(product) | {
+    tables: dict[str, Any] = (_battery if store == "battery" else _heaters)(product) | {
         "time": {"start": WINTER, "duration": f"{hours}h", "step": "1min"},
         "frequency": {"model": "none"},
         "markets": {"delivery": {"penalty": 0}},
