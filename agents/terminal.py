@@ -19,7 +19,13 @@ from gridflock.engine.clock import Moment
 from gridflock.engine.messages import HEADER_BYTES, bytes_each, size_bytes
 from gridflock.engine.records import Records
 
-_UNSTEERED = {"order_w": math.nan, "order_percent": math.nan, "engine_order": 0, "resistor_order_w": 0.0, "limit_w": math.inf}
+_UNSTEERED = {
+    "order_w": math.nan,
+    "order_percent": math.nan,
+    "engine_order": 0,
+    "resistor_order_w": 0.0,
+    "limit_w": math.inf,
+}
 _UNKNOWN_BYTES = 2**31
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gridflock.agents.device import Device, HeatBalance, Survey
     from gridflock.agents.devices.on_off import OnOff
+    from gridflock.agents.devices.steerable import Corridor, Steerable
     from gridflock.agents.devices.thermostatic import Thermostatic
     from gridflock.agents.household import Household
     from gridflock.agents.registry import register
@@ -31,6 +32,7 @@ __all__ = [
     "CentralControl",
     "Columns",
     "Comparison",
+    "Corridor",
     "Device",
     "HeatBalance",
     "Household",
@@ -44,6 +46,7 @@ __all__ = [
     "RunError",
     "Scenario",
     "Simulation",
+    "Steerable",
     "Strategy",
     "Survey",
     "Sweep",
@@ -60,6 +63,7 @@ __all__ = [
 _HOMES = {
     "agents.device": ("Device", "HeatBalance", "Survey"),
     "agents.devices.on_off": ("OnOff",),
+    "agents.devices.steerable": ("Corridor", "Steerable"),
     "agents.devices.thermostatic": ("Thermostatic",),
     "agents.household": ("Household",),
     "agents.registry": ("register",),

@@ -21,7 +21,8 @@ _COMMON = ("energy_kwh", "reserve_kw", "reserve_error_percent", "switchings_per_
 
 def _tiles(results: Results) -> Iterator[tuple[str, str]]:
     metrics = results.metrics
-    yield f"{metrics['frequency_1_min_hz']:.3f} Hz", "lowest frequency in area 1"
+    if story.has_frequency(results.scenario):
+        yield f"{metrics['frequency_1_min_hz']:.3f} Hz", "lowest frequency in area 1"
     if held_mw := sum(mw_per_kw(results, name) * metrics.get(f"{name}.reserve_kw", 0) for name in sellers(results)):
         yield f"{held_mw:,.1f} MW", "reserve held by the fleets, on average"
     used = "drawn by households and units, net" if results.scenario.get("units") else "used by the households"
@@ -78,7 +79,7 @@ def render(results: Results) -> str:
             timeline=timeline,
             left_out=left_out,
             event_chart=charts.event_chart(results, events[0][0]) if events else None,
-            system_chart=charts.system_chart(results),
+            system_chart=charts.system_chart(results) if story.has_frequency(results.scenario) else None,
             fleets=list(_fleets(results)),
             dispatch=dispatch(results),
             network_charts=_network_charts(results),

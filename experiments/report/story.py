@@ -51,6 +51,11 @@ def _in_words(duration: str) -> str:
     return f"{number:,} {_UNITS[unit]}{'s' * (number != 1)}"
 
 
+def has_frequency(scenario: dict[str, Any]) -> bool:
+    """Whether a run models the frequency, or is given one."""
+    return scenario["frequency"]["model"] != "none" or replays_frequency(scenario)
+
+
 def introduction(results: Results) -> str:
     """What was simulated."""
     scenario, summary = results.scenario, results.summary
@@ -73,7 +78,7 @@ def introduction(results: Results) -> str:
     else:
         text += " A virtual power plant (VPP) runs their devices as fleets"
         text += ", and an aggregator trades for it." if "markets" in scenario else "; there are no markets."
-    if scenario["frequency"]["model"] == "none" and not replays_frequency(scenario):
+    if not has_frequency(scenario):
         return f"{text} The frequency is not modelled."
     if replays_frequency(scenario):
         return f"{text} The frequency is replayed: the fleets answer it, and do not move it."

@@ -107,3 +107,12 @@ def test_a_chart_is_the_same_after_pandapower_has_patched_matplotlib(monkeypatch
         return chart
 
     assert drawn("butt") == drawn("round")
+
+
+def test_a_run_without_a_frequency_shows_none():
+    tables = {"time": {"duration": "2min", "step": "1min"}, "frequency": {"model": "none"}}
+    results = gridflock.run(tables, workers=0)
+    page = results.write_report().read_text(encoding="utf-8")
+    assert "The frequency is not modelled" in page
+    assert "Frequency and reserves" not in page
+    assert "lowest frequency" not in page

@@ -25,7 +25,9 @@ def test_the_quick_form_of_a_study_holds(name, command, tmp_path):
 
 
 def test_the_docs_list_every_study_with_its_present_description_and_no_failed_claim(root):
-    assert runpy.run_path(root / "docs/studies.py")["index"]() == (root / "docs/studies.md").read_text(encoding="utf-8")
+    writers = runpy.run_path(root / "docs/studies.py")
+    assert writers["index"]() == (root / "docs/studies.md").read_text(encoding="utf-8")
+    assert writers["published"]() == (root / "docs/published.md").read_text(encoding="utf-8")
     for name, text in studies.descriptions().items():
         page = (root / f"docs/studies/{name}.md").read_text(encoding="utf-8")
         assert text in page
