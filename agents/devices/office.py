@@ -14,7 +14,7 @@ from gridflock.agents.registry import register
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.engine.clock import DAY_MS, HOUR_MS, MINUTE_MS, Moment
 from gridflock.engine.errors import suggest
-from gridflock.engine.parameters import Duration, Parameters, Spread, parameter, spread
+from gridflock.engine.parameters import Parameters, Spread, parameter, spread
 
 _THROTTLING_K = 2.0  # the error at which the thermostat adds the whole rating; assumed
 _FORECAST_MS = 10 * MINUTE_MS
@@ -30,9 +30,9 @@ class OfficeParameters(Parameters):
     rating_kw: Spread = spread((135, 135), "Electric power at full load", unit="kW", low=0.01, high=1e5)
     cop: Spread = spread((3, 3), "Heat over electric power", low=0.1, high=20)
     mode: Literal["heating", "cooling"] = parameter("heating", "What the heat pump does throughout the run")
-    minimum_load: Spread = spread((0, 0), "Share of the rating; the source has 0.15 to 0.3, or none", low=0, high=0.9)
-    shortest_run: Duration = parameter("0s", "For how long the compressor runs once it has started")
-    shortest_rest: Duration = parameter("0s", "For how long it rests once it has stopped")
+    lowest_share: Spread = spread((0, 0), "Minimum load over the rating; the source has 0.15 to 0.3", low=0, high=0.9)
+    lockout_on_s: float = parameter(0.0, "Shortest run of the compressor", unit="s", low=0, high=86_400)
+    lockout_off_s: float = parameter(0.0, "Shortest pause", unit="s", low=0, high=86_400)
     power_delay_s: Spread = spread((0.5, 3), "Dead time from an order to electric power", unit="s", low=0, high=60)
     power_lag_s: Spread = spread((0.5, 3), "Time constant of the same", unit="s", low=0, high=60)
     heat_delay_s: Spread = spread((25, 75), "Dead time from electric power to heat", unit="s", low=0, high=300)
@@ -109,10 +109,10 @@ class Office(Device):
         keys = "power_delay_s", "power_lag_s", "heat_delay_s", "heat_lag_s"
         self.plants = Plants(
             holding,
-            cohort.uniform("minimum load", parameters.minimum_load),
+            cohort.uniform("minimum load", parameters.lowest_share),
             np.array([cohort.uniform(key, getattr(parameters, key)) for key in keys]),
             np.array([parameters.ramp_up_percent_s, parameters.ramp_down_percent_s]) / 100,
-            (parameters.shortest_run.total_seconds(), parameters.shortest_rest.total_seconds()),
+            (parameters.lockout_on_s, parameters.lockout_off_s),
             cohort.step_ms / 1000,
         )
         self.power_w[:] = self.plants.means[0] * self.rating_w

@@ -12,7 +12,13 @@ import numpy as np
 from gridflock.agents.devices.office import Office, OfficeParameters
 from gridflock.agents.registry import register
 from gridflock.agents.strategies.broadcasting import Repeater
-from gridflock.agents.strategies.buildings.activations import Admitted, assumed_history, energy_limits, sample_counts
+from gridflock.agents.strategies.buildings.activations import (
+    Admitted,
+    assumed_history,
+    energy_limits,
+    sample_counts,
+    tilt_of,
+)
 from gridflock.agents.strategies.buildings.hierarchy_terms import HierarchyParameters, hours_of
 from gridflock.agents.strategies.buildings.office_control import Baseline, OfficeControl, Shares
 from gridflock.agents.strategies.buildings.prospects import Horizon, Prospect
@@ -145,7 +151,7 @@ class _Central(CentralControl):
         hour_of = np.maximum(np.array(periods) // self._each - hours.start, 0)
         self.desk.declare(periods.start, (pooled.load * self._rating_kw[:, None]).sum(axis=0)[places][hour_of])
         up_kw, down_kw = self._totals_kw[:, hours][:, hour_of]
-        tilt = (up_kw - down_kw) / np.maximum(up_kw + down_kw, 1e-9) if self._symmetry == "none" else None
+        tilt = tilt_of(up_kw, down_kw) if self._symmetry == "none" else None
         self._offers[day] = Capacity(offer_kw[hour_of], offer_kw[hour_of], np.array([pooled.cost_eur_mw_h]), tilt)
         self._undecided.append(day)
         self._report(day, pooled, task)
@@ -160,7 +166,7 @@ class _Central(CentralControl):
         if unmet := int(np.count_nonzero(pooled.unmet_k > self._office.comfort_margin_k)):
             noon_ms = self.calendar.start_ms(self.calendar.day_starts[day]) + 12 * HOUR_MS
             date = to_datetime(self.calendar.clock.moment(noon_ms, 1).local_ms)
-            desk.record("softened_schedule_count", unmet)
+            desk.record("infeasible_schedule_count", unmet)
             desk.warn(
                 f"expects {unmet:,} of its {self.size:,} offices to leave their comfort band by up to "
                 f"{pooled.unmet_k.max():.1f} K whatever their plants do, and bids only what adds nothing to that: "

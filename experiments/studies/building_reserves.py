@@ -155,7 +155,7 @@ def _products(study: Study, pool: Pool) -> None:
     cause = "The heat that the assumed offices need anyway is reserve up at no cost, and is a third of the rating."
     study.difference("Reserve down over reserve up, without symmetry", 216.3 / 33.9, down_kw / max(up_kw, 1), cause)
     for share in (0.0, 0.1, 0.3):
-        office = {"minimum_load": share}
+        office = {"lowest_share": share}
         bids[f"minimum load {share:.0%}"] = pool.bid_kw(f"minimum-{share}", office, price_ratio=1.3, **spec)
     loads = {name: kw for name, (kw, _) in reversed(bids.items()) if name.startswith("minimum")}
     study.rising("A minimum load cuts the reserve", loads, "kW")

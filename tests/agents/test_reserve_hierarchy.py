@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import gridflock
+from gridflock.agents.devices.office import OfficeParameters
 from gridflock.agents.strategies.buildings.activations import Admitted, Adversary, Spent, assumed_history, sample_counts
+from gridflock.agents.strategies.buildings.handover import Handover
 from gridflock.agents.strategies.buildings.prospects import Horizon
 from gridflock.engine.clock import HOUR_MS, MINUTE_MS
 from gridflock.engine.streams import Stream
@@ -129,7 +131,7 @@ def test_a_fixed_reserve_is_shared_among_the_groups():
 
 
 def test_plans_keep_the_compressor_above_its_minimum_load_and_to_its_shortest_times():
-    office = room(2e5) | ALWAYS | {"minimum_load": 0.8, "shortest_run": "3h", "shortest_rest": "2h"}
+    office = room(2e5) | ALWAYS | {"lowest_share": 0.8, "lockout_on_s": 3 * 3600, "lockout_off_s": 2 * 3600}
     series = run(office, duration="12h", step="1h", price_ratio=0.0, smoothing="0s").timeseries
     planned_kw = series["f.baseline_kw"].to_numpy()
     assert np.all((planned_kw == 0) | (planned_kw > 0.8 * 135 - 1e-3))
@@ -140,7 +142,7 @@ def test_plans_keep_the_compressor_above_its_minimum_load_and_to_its_shortest_ti
 
 
 def test_a_minimum_load_leaves_half_of_the_rest_as_reserve():
-    results = run({"types": ["heavy-slab"], "minimum_load": 0.3, "comfort_c": [15, 30]}, price_ratio=3)
+    results = run({"types": ["heavy-slab"], "lowest_share": 0.3, "comfort_c": [15, 30]}, price_ratio=3)
     assert results.metrics["f.reserve_kw"] == pytest.approx(135 * (1 - 0.3) / 2)
 
 
@@ -159,7 +161,7 @@ def test_weather_beyond_the_plant_cuts_the_bid_is_reported_and_ends_nothing(tmp_
     results = run(count=2, duration="18h", step="1h", tables={"inputs.weather": weather})
     assert results.summary["complete"]
     assert results.metrics["f.offer_up_kw"] == 0
-    assert results.metrics["f.softened_schedule_count"] == 2
+    assert results.metrics["f.infeasible_schedule_count"] == 2
     assert results.metrics["f.breach_percent"] > 0
     assert results.timeseries["f.power_kw"].iloc[:17].to_numpy() == pytest.approx(270)
     assert "0 kW for 2024-01-15" in " ".join(results.log.text)
@@ -187,6 +189,35 @@ def test_the_baseline_ramps_to_a_new_plan_and_the_heat_pump_keeps_to_it():
     assert abs(steps_kw[0]) > 0.5 > 100 * abs(steps_kw[8])
     errors_kw = [abs(one["f.power_kw"] - one["f.baseline_kw"]).max() for one in (ramped, stepped)]
     assert errors_kw[0] < errors_kw[1] / 5
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 1000))
+def test_between_two_plans_each_heat_pump_has_room_for_its_share_and_keeps_its_ramp_limits(seed):
+    draw, office = np.random.default_rng(seed), OfficeParameters(lowest_share=(0.15, 0.3))
+    lowest, runs, handover = (
+        draw.uniform(0.15, 0.3, 8),
+        draw.random((2, 1, 8)) < 0.6,
+        Handover.of(office, 480_000, HOUR_MS),
+    )
+    low, load, high = np.sort(draw.uniform(lowest, 1, (3, 2, 8)), axis=0)
+    old, new = runs * np.stack([load, load - low, high - load], axis=1)
+    levels = [old] + [handover.level(old, new, lowest, ms, 10_000) for ms in range(0, 760_000, 10_000)]
+    load, up, down = np.stack(levels, axis=1)
+    assert np.all((load - up >= lowest - 1e-9) | (up + down == 0))
+    assert np.all(load + down <= 1)
+    for order in (load - up, load + down):
+        assert -0.02 - 1e-9 <= np.diff(order, axis=0).min() <= np.diff(order, axis=0).max() <= 0.025 + 1e-9
+    assert np.ptp((up - old[1]) * (new[1] - old[1]).sum() - np.outer((up - old[1]).sum(axis=1), new[1] - old[1])) < 1e-9
+    assert levels[-1] == pytest.approx(new)
+
+
+@pytest.mark.parametrize("setpoint_c", [7, 23], ids=["starts", "stops"])
+def test_a_compressor_that_starts_or_stops_keeps_to_its_baseline(setpoint_c):
+    band = {"comfort_c": [21, 24] if setpoint_c == 7 else [0, 30], "setback_c": [0, 30], "setpoint_c": setpoint_c}
+    series = run(room(1800) | ALWAYS | band | {"lowest_share": 0.3}, step="1min", price_ratio=0.0).timeseries
+    assert np.ptp(series["f.baseline_kw"]) > 0.5 * 135
+    assert series["f.power_kw"].to_numpy() == pytest.approx(series["f.baseline_kw"].to_numpy(), abs=0.04 * 135)
 
 
 def test_the_pi_loop_removes_the_lag_behind_a_ramp():

@@ -35,6 +35,11 @@ class Spent(NamedTuple):
     heard_h: float = 0.0
 
 
+def tilt_of(up: FloatArray, down: FloatArray) -> FloatArray:
+    """Of unequal reserves, as a `Capacity` has it."""
+    return (up - down) / np.maximum(up + down, 1e-9)
+
+
 def energy_limits(signal: FloatArray, samples: int) -> tuple[float, float]:
     """The least and the greatest mean of any run of this many samples (eq. 9.54), with zero between them."""
     sums = np.append(0, np.cumsum(signal))

@@ -6,6 +6,7 @@ from typing import Literal, Self
 from pydantic import model_validator
 
 from gridflock.agents.devices.office import OfficeParameters
+from gridflock.agents.strategies.buildings.handover import Handover
 from gridflock.agents.strategies.buildings.reserve_programme import Rules
 from gridflock.engine.clock import HOUR_MS, Moment
 from gridflock.engine.parameters import Duration, Parameters, Period, parameter, to_ms
@@ -34,9 +35,9 @@ class HierarchyParameters(Parameters):
     )
     down_limit: float | None = parameter(None, "The greatest towards more consumption, likewise", low=0, high=1)
     risk: float = parameter(0.1, "Chance of a breach in an hour that the scenario methods accept", low=0.01, high=0.9)
-    safety_k: float = parameter(0.1, "How far plans keep inside the comfort band", unit="K", low=0, high=5)
+    margin_k: float = parameter(0.1, "How far plans keep inside the comfort band", unit="K", low=0, high=5)
     group_size: int = parameter(
-        6, "Offices that are scheduled together, and pass reserve to each other", low=1, high=1000
+        6, "Offices that are scheduled together; more bid a little more, and take longer", low=1, high=1000
     )
     shift: Period = parameter("2h", "For how long each office's share stays the same; whole hours that divide a day")
     nodes: int = parameter(20, "The most that a search for the compressors' states may branch", low=1, high=10**6)
@@ -60,8 +61,14 @@ class HierarchyParameters(Parameters):
         return self
 
     def rules(self, office: OfficeParameters) -> Rules:
-        """For the programmes of such offices."""
-        return Rules(self.safety_k, office.shortest_run / _HOUR, office.shortest_rest / _HOUR, self.nodes)
+        """For the programmes of such offices. A compressor stops only after the ramp, so its pause begins late."""
+        handover = self.handover(office)
+        late_s = (handover.start_ms + handover.ramp_ms) / 1000 if office.lockout_off_s else 0.0
+        return Rules(self.margin_k, office.lockout_on_s / 3600, (office.lockout_off_s + late_s) / 3600, self.nodes)
+
+    def handover(self, office: OfficeParameters) -> Handover:
+        """How such offices go from one plan to the next."""
+        return Handover.of(office, to_ms(self.smoothing), to_ms(self.every))
 
     def plans_at(self, now: Moment, calendar: Calendar) -> bool:
         """Whether the buildings plan in the tick that begins with this step."""

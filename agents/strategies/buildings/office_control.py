@@ -8,6 +8,7 @@ import numpy as np
 from gridflock.agents.devices.office import Office
 from gridflock.agents.protocol import Mains
 from gridflock.agents.strategies.buildings.activations import Admitted, Adversary, Spent
+from gridflock.agents.strategies.buildings.handover import SLIGHT
 from gridflock.agents.strategies.buildings.hierarchy_terms import HierarchyParameters, hours_of
 from gridflock.agents.strategies.buildings.prospects import Horizon, Prospect, prospects
 from gridflock.agents.strategies.buildings.reserve_programme import Programme
@@ -38,14 +39,6 @@ class Baseline(NamedTuple):
     by_hour_kw: FloatArray  # after it
 
 
-def ramp_done(since_ms: Any, step_ms: int, ramp_ms: int) -> Any:
-    """How far a ramp has come, on average over steps that begin this long after it."""
-    if not ramp_ms:
-        return np.ones(np.shape(since_ms))
-    first, last = np.minimum(since_ms, ramp_ms), np.minimum(since_ms + step_ms, ramp_ms)
-    return 1 - (last - first) * (1 - (first + last) / (2 * ramp_ms)) / step_ms
-
-
 class OfficeControl(LocalControl):
     """Loads and reserves are shares of each rating. A `level` has rows for the load, and the reserves up and down."""
 
@@ -59,7 +52,7 @@ class OfficeControl(LocalControl):
         self._admitted, self._day = Admitted(), -1  # the last day that has been described
         self._description: Columns | None = None
         self._reserves = np.zeros((2, size, hours_of(calendar, calendar.days - 1).stop))
-        self._ramp_ms, self._window_ms = to_ms(parameters.smoothing), to_ms(parameters.window)
+        self._handover, self._window_ms = parameters.handover(device.parameters), to_ms(parameters.window)
         self._planned_ms: int | None = None
         self._from, self._to = np.zeros((2, 3, size))
         self._from[0] = self._to[0] = self._reference = device.plants.means[0].copy()
@@ -70,13 +63,15 @@ class OfficeControl(LocalControl):
         self._tracks = parameters.tracking and device.cohort.step_ms <= _LONGEST_TRACKED_MS
 
     def _level(self, time_ms: int, step_ms: int) -> FloatArray:
-        if self._planned_ms is None or time_ms - self._planned_ms >= self._ramp_ms:
+        if self._planned_ms is None:
             return self._to
-        return self._from + (self._to - self._from) * ramp_done(time_ms - self._planned_ms, step_ms, self._ramp_ms)
+        lowest = self.device.plants.lowest
+        return self._handover.level(self._from, self._to, lowest, time_ms - self._planned_ms, step_ms)
 
     def _look_ahead(self, now_ms: int) -> tuple[Horizon, Prospect]:
         horizon = Horizon.through(self.calendar, self.device.parameters, now_ms, self._day)
-        return horizon, prospects(self.device, self.calendar, horizon, self._level(now_ms, 1).T, self._ramp_ms / 1000)
+        late_s = (self._handover.start_ms + self._handover.ramp_ms / 2) / 1000
+        return horizon, prospects(self.device, self.calendar, horizon, self._level(now_ms, 1).T, late_s)
 
     def plan(self, now: Moment, day: int) -> None:
         """Each day is scheduled once, when it is first asked about."""
@@ -137,16 +132,17 @@ class OfficeControl(LocalControl):
                 self.panel.add("failed_solve_count", 1)
             else:
                 load[number] = schedule.load[0]
-                self.panel.add("softened_plan_count", schedule.breach_k[0] > self.device.parameters.comfort_margin_k)
+                self.panel.add("infeasible_plan_count", schedule.breach_k[0] > self.device.parameters.comfort_margin_k)
         return load
 
     def _declare(self, horizon: Horizon, load: FloatArray) -> None:
         rating_kw, into_ms = self.device.rating_w / 1000, horizon.now_ms % HOUR_MS
-        first_kw, by_hour_kw = (self._from[0] * rating_kw).sum(), (load * rating_kw[:, None]).sum(axis=0)
-        since_ms = np.arange(0, HOUR_MS, MINUTE_MS) - into_ms
-        done = ramp_done(np.maximum(since_ms, 0), MINUTE_MS, self._ramp_ms)
+        by_hour_kw, since_ms = (load * rating_kw[:, None]).sum(axis=0), np.arange(0, HOUR_MS, MINUTE_MS) - into_ms
+        moving = np.clip(since_ms, 0, math.ceil(self._handover.whole_ms)) + self.calendar.origin_ms + horizon.now_ms
+        times_ms, which = np.unique(moving, return_inverse=True)
+        new_kw = np.array([(self._level(ms, MINUTE_MS)[0] * rating_kw).sum() for ms in times_ms.tolist()])[which]
         kept = (since_ms <= -MINUTE_MS) & ~np.isnan(self._baseline.by_minute_kw)
-        by_minute_kw = np.where(kept, self._baseline.by_minute_kw, first_kw + (by_hour_kw[0] - first_kw) * done)
+        by_minute_kw = np.where(kept, self._baseline.by_minute_kw, new_kw)
         self._baseline = Baseline(by_minute_kw, by_hour_kw[1:])
 
     def control(self, now: Moment, mains: Mains) -> None:
@@ -163,4 +159,6 @@ class OfficeControl(LocalControl):
             self._integral = np.clip(self._integral + added, -_WINDUP, _WINDUP) * (steered & (abs(error) < _WINDUP))
             corrected = reference + self._gain * _PROPORTIONAL * error + self._integral
             order, self._reference = np.where(steered, np.maximum(corrected, lowest + 1e-9), reference), reference
+        if self._handover.start_ms and now.step_ms <= MINUTE_MS:  # below its minimum load, it starts or stops
+            order = np.where(load < device.plants.lowest - SLIGHT, device.plants.lowest * (self._to[0] > 0), order)
         device.order_w[:] = order * device.rating_w

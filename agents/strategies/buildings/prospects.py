@@ -113,8 +113,11 @@ def _fading(model: Model, cells: int) -> FloatArray:
     return rows[:cells]
 
 
-def prospects(office: Office, calendar: Calendar, horizon: Horizon, present: FloatArray, ramp_s: float) -> Prospect:
-    """Of a block's offices, from their states and the weather forecast. `present` has a row per office."""
+def prospects(office: Office, calendar: Calendar, horizon: Horizon, present: FloatArray, late_s: float) -> Prospect:
+    """Of a block's offices, from their states and the weather forecast.
+
+    `present` has a row per office, and orders follow a step of the plan `late_s` later, on average.
+    """
     parameters, weather, cells = office.parameters, office.cohort.surroundings, horizon.cells
     starts_ms, count = calendar.origin_ms + cells * CELL_MS, len(cells)
     span, local_ms = (calendar.origin_ms + horizon.now_ms, int(starts_ms[0]), CELL_MS, count), calendar.clock.local_ms
@@ -135,5 +138,5 @@ def prospects(office: Office, calendar: Calendar, horizon: Horizon, present: Flo
     low_c, high_c = (np.broadcast_to(edge_c, free_c.shape) for edge_c in band_c)
     plants, full = office.plants, office.full_w_m2[:, None]
     rooms = free_c, full * first_k, full * pulse_k, low_c, high_c
-    machines = office.rating_w / 1000, plants.lowest, plants.delay_s + ramp_s / 2
+    machines = office.rating_w / 1000, plants.lowest, plants.delay_s + late_s
     return Prospect(*rooms, *machines, present, plants.on.astype(float), plants.locked_s)

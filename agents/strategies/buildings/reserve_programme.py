@@ -36,7 +36,7 @@ _NONE = np.zeros(0, dtype=np.int64)
 class Rules(NamedTuple):
     """What holds for all the offices of a fleet."""
 
-    safety_k: float = 0.0  # by which plans keep inside the band
+    margin_k: float = 0.0  # by which plans keep inside the band
     run_h: float = 0.0  # the compressor's shortest run and rest
     rest_h: float = 0.0
     nodes: int = 20
@@ -214,7 +214,7 @@ class Programme:
                 [(columns.up, up + down)] if columns.up is columns.down else [(columns.up, up), (columns.down, down)]
             )
             slack = -np.eye(len(columns.slack))[self._hour_of[these]]
-            room_k = sign * (edge_c[these] - fixed_c) - self._rules.safety_k
+            room_k = sign * (edge_c[these] - fixed_c) - self._rules.margin_k
             self._rows([(columns.load, sign * loads[:, 1:]), (columns.slack, slack), *parts], highest=room_k)
 
     def _reserves(self, number: int) -> FloatArray:
@@ -240,11 +240,11 @@ class Programme:
         room_c = office.free_c + self._loads[number] @ np.append(office.present[0], self._x[columns.load])
         beyond_k, in_cells = np.array([room_c - office.high_c, office.low_c - room_c]), self._in_cells(number, reserves)
         furthest_k = abs(self._responses[number]) @ in_cells.max(axis=0)
-        if not len(ends := np.flatnonzero(beyond_k.max(axis=0) + furthest_k + self._rules.safety_k > 0)):
+        if not len(ends := np.flatnonzero(beyond_k.max(axis=0) + furthest_k + self._rules.margin_k > 0)):
             return 0.0, False
         beyond_k = beyond_k[:, ends] + self._margins_k(number, ends, reserves)
         hours = self._hour_of[ends]
-        excess_k = beyond_k + self._rules.safety_k - self._x[columns.slack][hours]
+        excess_k = beyond_k + self._rules.margin_k - self._x[columns.slack][hours]
         begins = np.diff(hours, prepend=-1) > 0
         peaks_k = np.maximum.reduceat(excess_k, np.flatnonzero(begins), axis=1)[:, np.cumsum(begins) - 1]
         chosen = (excess_k > TOLERANCE_K) & (excess_k == peaks_k)
