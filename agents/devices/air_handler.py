@@ -43,7 +43,8 @@ class AirHandlerParameters(Parameters):
     flow_curve: list[float] = parameter([0.0116375, 0.053025], "The flow for each % of speed, and at none")
     supply_c: float = parameter(17.0, "The air that it blows in", unit="°C", low=0, high=30)
     working_hours: Spread = spread((8, 18), "From when to when the room is in use, every day", unit="h", low=0, high=24)
-    gains_w: Spread = spread((3000, 4500), "Heat gains outside these hours, and in them", unit="W", low=0, high=1e7)
+    occupied_gains_w: float = parameter(4500.0, "Heat gains in these hours", unit="W", low=0, high=1e7)
+    vacant_gains_w: float = parameter(3000.0, "And outside them", unit="W", low=0, high=1e7)
     comfort_c: Spread = spread((21, 25), "What is accepted in working hours", unit="°C", low=0, high=50)
     setback_c: Spread = spread((12, 35), "And outside them", unit="°C", low=0, high=50)
     start_c: Spread = spread((22.5, 22.5), "The room at the start", unit="°C", low=0, high=50)
@@ -109,8 +110,9 @@ class Cell:
 
     def push_k(self, hours: FloatArray, outdoor_c: FloatArray, irradiance_w_m2: FloatArray) -> FloatArray:
         """What weather and gains add in the quarter-hours that begin at these times of day."""
-        (d11, d12, d13), (idle_w, busy_w) = self.parameters.disturbances, self.parameters.gains_w
-        return d11 * outdoor_c + d12 * irradiance_w_m2 + d13 * np.where(self.in_use(hours), busy_w, idle_w)
+        p = self.parameters
+        (d11, d12, d13), gains_w = p.disturbances, np.where(self.in_use(hours), p.occupied_gains_w, p.vacant_gains_w)
+        return d11 * outdoor_c + d12 * irradiance_w_m2 + d13 * gains_w
 
     def accepted_c(self, hours: FloatArray) -> FloatArray:
         """The lowest (row 0) and the highest temperature at these times of day, the end of work included."""

@@ -7,7 +7,7 @@ are alike to that degree share one solve.
 """
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from gridflock.agents.protocol import Mains
 from gridflock.agents.registry import register
 from gridflock.agents.strategies.broadcasting import Repeater
 from gridflock.agents.strategies.buildings import fan_plans
+from gridflock.agents.strategies.buildings.activations import tilt_of
 from gridflock.agents.strategies.buildings.fan_control import CONTROL_MS, RoomFilter, SwitchedController
 from gridflock.agents.strategy import Capacity, CentralControl, Feedback, Fleet, LocalControl, Strategy
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
@@ -31,7 +32,10 @@ _SMALLEST_W = 1.0  # a reserve below this is what the solver left over
 
 class FanRegulationParameters(Parameters):
     price_ratio: float = parameter(
-        1.1, "What a kW of reserve in one direction earns in an hour, over the price of a kWh", low=0, high=100
+        2.2, "Expected price of capacity, over that of energy; the source pays 1.1 for each way", low=0, high=1000
+    )
+    symmetry: Literal["building", "none"] = parameter(
+        "building", "Where the reserves up and down are equal; with none the flow's margins are, and their mean is sold"
     )
     energy_limit: float = parameter(0.25, "The largest mean of the signal in a quarter-hour (w_lim)", low=0, high=1)
     block: Period = parameter("1h", "For how long the reserve stays the same; whole quarter-hours")
@@ -43,7 +47,7 @@ class FanRegulationParameters(Parameters):
 class Bid(NamedTuple):
     """Sums over the buildings, for the day that was last planned."""
 
-    milliwatts: IntArray  # in each period
+    milliwatts: IntArray  # up and down, in each period
     strained: int  # how many cannot keep comfort
 
 
@@ -64,7 +68,7 @@ class _Local(LocalControl):
         self._held = np.ones(calendar.periods)  # the share of its offers that the fleet has to hold
         self._signal = np.zeros(count)
         self._baseline_w, self._next_w = np.zeros((2, count))
-        self._reserve_w: FloatArray = np.zeros(count)
+        self._reserve_w: FloatArray = np.zeros((count, 2))
         self._flow_sum: FloatArray = np.zeros(count)
         self._steps = 0
 
@@ -82,13 +86,13 @@ class _Local(LocalControl):
         return fan_plans.Task(np.zeros(2), push_k, *bounds_c, self.parameters.energy_limit)
 
     def _offered_w(self, first: int, count: int, members: IntArray) -> FloatArray:
-        """A row for each of some buildings, and a column for each quarter-hour."""
-        offered_w = np.zeros((len(members), count))
+        """For each of some buildings, up and down in each quarter-hour."""
+        offered_w = np.zeros((len(members), 2, count))
         for day, (schedules_w, whose) in self._offers.items():
             begin = self._quarter(self.calendar.start_ms(self.calendar.day_starts[day])) - first
-            inside = range(max(begin, 0), min(begin + schedules_w.shape[1], count))
+            inside = range(max(begin, 0), min(begin + schedules_w.shape[2], count))
             if inside:
-                offered_w[:, inside] = schedules_w[whose[members], inside.start - begin : inside.stop - begin]
+                offered_w[..., inside] = schedules_w[whose[members], :, inside.start - begin : inside.stop - begin]
         return offered_w
 
     def _holding(self, first: int, count: int) -> FloatArray:
@@ -134,19 +138,20 @@ class _Local(LocalControl):
         blocks = np.arange(past, end - begin) // (to_ms(self.parameters.block) // QUARTER_MS)
         blocks = np.append(blocks - blocks[0], np.full(self._ahead, -1))
         schedules_w: list[FloatArray] = []
-        whose, total_w, strained = np.zeros(len(self._signal), dtype=np.int64), np.zeros((2, end - begin)), 0
+        terms = self.parameters.price_ratio, self.parameters.symmetry == "building"
+        whose, total_w, strained = np.zeros(len(self._signal), dtype=np.int64), np.zeros((3, end - begin)), 0
         for start_c, members in self._alike(state_c):
-            plan = fan_plans.schedule(cell, task._replace(state_c=start_c), blocks, self.parameters.price_ratio)
-            reserve_w = plan.up_w * (plan.up_w >= _SMALLEST_W) * plan.solved
-            day_w = np.pad([cell.power_w(plan.speed)[:count], reserve_w[:count]], ((0, 0), (past, 0)), "edge")
+            plan = fan_plans.schedule(cell, task._replace(state_c=start_c), blocks, *terms)
+            reserve_w = np.array([plan.up_w, plan.down_w]) * (plan.up_w >= _SMALLEST_W) * plan.solved
+            day_w = np.pad(np.vstack([cell.power_w(plan.speed), reserve_w])[:, :count], ((0, 0), (past, 0)), "edge")
             whose[members], total_w = len(schedules_w), total_w + len(members) * day_w
-            schedules_w.append(day_w[1])
+            schedules_w.append(day_w[1:])
             strained += self._strained(task, plan, len(members), count)
         self._offers = {d: one for d, one in self._offers.items() if d >= day - 2} | {
             day: (np.array(schedules_w), whose)
         }
-        by_minute_w = np.repeat(total_w, _QUARTER_MINUTES, axis=1).reshape(2, len(periods), -1)
-        return by_minute_w[0].mean(axis=1), Bid((1000 * by_minute_w[1].min(axis=1)).astype(np.int64), strained)
+        by_minute_w = np.repeat(total_w, _QUARTER_MINUTES, axis=1).reshape(3, len(periods), -1)
+        return by_minute_w[0].mean(axis=1), Bid((1000 * by_minute_w[1:].min(axis=2)).astype(np.int64), strained)
 
     def plan(self, now: Moment, day: int) -> FloatArray:
         if day not in self._days:  # prices play no part in it, so it stands when they are published
@@ -175,7 +180,8 @@ class _Local(LocalControl):
         first, last = self._quarter(calendar.start_ms(period)), self._quarter(calendar.start_ms(period + 1) - 1)
         offered_w = self._offered_w(first, last + 1 - first, everyone)
         total_w = offered_w.sum(axis=0)
-        return self._held[period] * offered_w[:, quarter - first] * total_w.min() / max(total_w[quarter - first], 1e-9)
+        used = total_w.min(axis=1) / np.maximum(total_w[:, quarter - first], 1e-9)
+        return self._held[period] * offered_w[..., quarter - first] * used
 
     def control(self, now: Moment, mains: Mains) -> None:
         device, quarter, first = self.device, self._quarter(now.time_ms), now.elapsed_ms == 0
@@ -190,7 +196,7 @@ class _Local(LocalControl):
         if first or now.time_ms % MINUTE_MS == 0:
             self._reserve_w = self._reserve_in(self.calendar.period_at(now.time_ms), quarter)
         if now.begins(CONTROL_MS):
-            wanted_w = self._baseline_w - self._signal * self._reserve_w
+            wanted_w = self._baseline_w - self._signal * np.where(self._signal > 0, *self._reserve_w.T)
             device.order_percent[:] = self._controller.speed_for(wanted_w, device.power_w, device.order_percent)
         if (end_ms := now.time_ms + now.step_ms) % QUARTER_MS == 0:  # a step early, so that the TSO knows in time
             if self._steps:
@@ -209,17 +215,22 @@ class _Local(LocalControl):
 
 
 class _Central(CentralControl):
+    parameters: FanRegulationParameters
+
     def __init__(self, parameters: FanRegulationParameters, size: int, calendar: Calendar) -> None:
         super().__init__(parameters, size, calendar)
         self._repeater = Repeater()
-        self._offered_kw = np.zeros(calendar.periods)
+        self._offered_kw, self._tilt = np.zeros((2, calendar.periods))
         self._by_minute_kw = np.zeros(calendar.periods * calendar.period_minutes)  # the baseline
         self._held = np.ones(calendar.periods)  # as the meters know it
         self._planned: set[int] = set()
 
     def capacity(self, baseline_kw: FloatArray, description: Any) -> Capacity:
         (first, count), (milliwatts, strained) = self.planning, description
-        self._offered_kw[first : first + count] = offered_kw = milliwatts / 1e6
+        (up_kw, down_kw), terms = milliwatts / 1e6, self.desk.terms
+        unequal = self.parameters.symmetry == "none" and terms is not None and terms.symmetric
+        self._offered_kw[first : first + count] = offered_kw = (up_kw + down_kw) / 2 if unequal else up_kw
+        self._tilt[first : first + count] = tilt = tilt_of(up_kw, down_kw) * unequal
         self._by_minute_kw[first * self.calendar.period_minutes :][: baseline_kw.size] = baseline_kw.ravel()
         if strained and first not in self._planned:
             self.desk.warn(
@@ -227,7 +238,7 @@ class _Central(CentralControl):
                 f"they can, and the day's bid is cut to a mean of {offered_kw.mean():,.1f} kW"
             )
         self._planned.add(first)
-        return Capacity(offered_kw, offered_kw)
+        return Capacity(offered_kw, offered_kw, None, tilt if unequal else None)
 
     def _tell_awards(self, now: Moment) -> None:
         """A later day counts as held in full until it shows an award, or begins."""
@@ -253,7 +264,9 @@ class _Central(CentralControl):
             self._tell_awards(now)
         if feedback is not None:
             self._declare(feedback)
-        return self._repeater.due(now, demand.activated / demand.reserve if demand.reserve else 0.0)
+        tilt = float(self._tilt[self.calendar.period_at(now.time_ms)])
+        held_kw = demand.reserve * (1 + tilt if demand.activated > 0 else 1 - tilt)
+        return self._repeater.due(now, demand.activated / held_kw if held_kw else 0.0)
 
 
 @register

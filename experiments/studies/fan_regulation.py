@@ -3,7 +3,10 @@
 Vrettos (2016), section 10.6. One test cell runs under `fan-regulation` for a mild, sunny day, with a signal like PJM's
 RegD every 4 s. It is compared with a cell that holds the same reserve and is never called on, and with one that holds
 none. The scheduler alone gives the capacity with and without night setback, and for unequal reserves up and down. A
-heat wave shows what becomes of a load beyond the plant. The weather and the heat gains are assumed.
+heat wave shows what becomes of a load beyond the plant. The weather is assumed.
+
+The source does not print its heat gains. Those here, 4,500 W in working hours and 3,000 W otherwise, were chosen to
+bring the model near its reference cell (Table 10.10), so the cell without reserve is no test of the model.
 
 Your own record takes the place of the signal, from its beginning.
 """

@@ -70,7 +70,7 @@ def test_the_mpc_is_as_cheap_as_a_general_solver_finds():
     bounds = [CELL.speed_for(CELL.power_w(np.array([10.0, 90])) + np.array([200, -200]))] * 12
     limit = {"type": "ineq", "fun": room_k}
     best = minimize(lambda speed: CELL.power_w(speed).mean(), np.full(12, 70.0), bounds=bounds, constraints=limit)
-    plan = fan_plans.steer(CELL, problem, np.full(12, 200.0))
+    plan = fan_plans.steer(CELL, problem, np.full((2, 12), 200.0))
     assert CELL.power_w(plan.speed).mean() == pytest.approx(best.fun, rel=2e-3)
     assert -0.01 < room_k(plan.speed).min() < 0.01
 
@@ -78,7 +78,7 @@ def test_the_mpc_is_as_cheap_as_a_general_solver_finds():
 @pytest.mark.parametrize("symmetric", [True, False])
 def test_a_schedule_keeps_comfort_for_any_signal_within_its_limit(symmetric):
     problem = task(2.8, 24)
-    plan = fan_plans.schedule(CELL, problem, np.arange(24) // 4, 1.1, symmetric)
+    plan = fan_plans.schedule(CELL, problem, np.arange(24) // 4, 2.2, symmetric)
     assert plan.up_w.min() > 100
     assert np.ptp(np.reshape([plan.up_w, plan.down_w], (-1, 4)), axis=1) == pytest.approx(0, abs=0.1)
     assert np.all(plan.down_w == plan.up_w) if symmetric else np.all(plan.down_w > plan.up_w)
@@ -91,9 +91,9 @@ def test_a_schedule_keeps_comfort_for_any_signal_within_its_limit(symmetric):
         assert 21 - 0.01 < room_c.min() < room_c.max() < 24 + 0.01
 
 
-def test_a_room_that_needs_no_cooling_sells_all_or_nothing_as_the_price_passes_one_half():
-    """A watt each way earns twice the ratio, and costs a watt of baseline."""
-    below, above = (fan_plans.schedule(CELL, task(1.0, 8, 12.0), np.arange(8) // 4, ratio) for ratio in (0.45, 0.55))
+def test_a_room_that_needs_no_cooling_sells_all_or_nothing_as_the_price_passes_that_of_energy():
+    """A watt of reserve costs a watt of baseline."""
+    below, above = (fan_plans.schedule(CELL, task(1.0, 8, 12.0), np.arange(8) // 4, ratio) for ratio in (0.9, 1.1))
     assert below.up_w == pytest.approx(0, abs=1)
     assert above.up_w == pytest.approx((1713.7 - 104.4) / 2, abs=1)
 
@@ -119,6 +119,18 @@ def test_fans_hold_their_bids_and_follow_the_signal_round_the_declared_baseline(
     assert results.metrics["f.breach_percent"] == 0
 
 
+@pytest.mark.parametrize("signal", [1, -1])
+def test_unequal_reserves_are_the_same_margin_of_speed_either_way(signal):
+    tables = {"time.duration": "2min", "regulation": None, "fleets.f.fan-regulation.symmetry": "none"}
+    tables |= {"fleets.f.air-handler.setback_c": [0, 50], "fleets.f.air-handler.working_hours": [0, 0]}
+    last = run(tables, signal={"kind": "regulation", "points": [[0, signal]]}).timeseries.iloc[-1]
+    slow_w, middle_w, fast_w = CELL.power_w(np.array([20.0, 50, 80]))
+    assert 1000 * last["f.reserve_kw"] == pytest.approx((fast_w - slow_w) / 2, rel=0.01)
+    for column in ("f.target_kw", "f.power_kw"):
+        moved_w = 1000 * (last[column] - last["f.baseline_kw"])
+        assert moved_w == pytest.approx((slow_w if signal > 0 else fast_w) - middle_w, rel=0.01)
+
+
 def test_fans_deliver_no_more_than_is_held():
     results = run({"fleets.f.reserve_kw": 0.1})
     assert results.timeseries["f.reserve_kw"].to_numpy() == pytest.approx(0.1)
@@ -127,7 +139,12 @@ def test_fans_deliver_no_more_than_is_held():
 
 @pytest.mark.parametrize(("gains_w", "speed"), [(20_000, 90), (0, 10)], ids=["too warm", "too cold"])
 def test_a_load_beyond_the_plant_cuts_the_bid_and_is_reported(gains_w, speed):
-    device = {"gains_w": gains_w, "disturbances": [0, 0, 3.3686e-4], "fan_error_w": 0, "working_hours": [0, 24]}
+    device = {
+        "occupied_gains_w": gains_w,
+        "disturbances": [0, 0, 3.3686e-4],
+        "fan_error_w": 0,
+        "working_hours": [0, 24],
+    }
     results = run({"fleets.f.air-handler": device})
     assert "f.reserve_kw" not in results.metrics
     assert results.timeseries["f.power_kw"].iloc[-1] == pytest.approx(CELL.power_w(speed) / 1000, rel=0.01)

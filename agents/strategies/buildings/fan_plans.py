@@ -1,9 +1,9 @@
 """A fan's reserve schedule and its MPC (Vrettos, 2016, problems 10.26 and 10.31).
 
 A plan is a speed N for each quarter-hour, and the speeds N- and N+ at which the reserve is fully used. It minimises
-sum g(N) - price ratio (g(N+) - g(N-)). The room must stay cool enough at the speed N - w_lim (N - N-), and warm enough
-at N + w_lim (N+ - N), with a high price on each kelvin beyond. The problem is not convex; a sequence of quadratic
-programmes finds a local optimum, and every iterate keeps the fan's limits.
+sum g(N) - price ratio (g(N+) - g(N-)) / 2. The room must stay cool enough at the speed N - w_lim (N - N-), and warm
+enough at N + w_lim (N+ - N), with a high price on each kelvin beyond. The problem is not convex; a sequence of
+quadratic programmes finds a local optimum, and every iterate keeps the fan's limits.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from gridflock.agents.devices.air_handler import FASTEST, SLOWEST, Cell
+from gridflock.agents.strategies.buildings.activations import tilt_of
 from gridflock.agents.strategies.tracking.quadratic import minimise
 from gridflock.engine.arrays import FloatArray, IntArray
 
@@ -72,36 +73,44 @@ class _Rows:
 
 
 class _Search:
-    """`room` is each step's reserve: in W if it is `symmetric`, and else as a margin of speed on both sides.
+    """`room` is each step's reserve: `in_watts`, 1 + `tilt` times it up and 1 - `tilt` down; or else a margin of speed.
 
     Steps of one block share it, and those in block -1 keep what they are given.
     """
 
-    def __init__(self, cell: Cell, task: Task, room: FloatArray, blocks: IntArray, symmetric: bool) -> None:
-        self.cell, self.task, self.room, self.blocks, self.symmetric = cell, task, room, blocks, symmetric
+    def __init__(
+        self, cell: Cell, task: Task, room: FloatArray, blocks: IntArray, in_watts: bool, tilt: FloatArray | float = 0.0
+    ) -> None:
+        self.cell, self.task, self.room, self.blocks, self.in_watts = cell, task, room, blocks, in_watts
+        self.tilt = tilt
         self.free = int(blocks.max()) + 1
         self.limits = SCHEDULED if self.free else (SLOWEST, FASTEST)
         self.size_w = float(cell.power_w(FASTEST))
-        self.unit = self.size_w if symmetric else 100.0  # of the room; speeds move in units of 100 %
+        self.unit = self.size_w if in_watts else 100.0  # of the room; speeds move in units of 100 %
         self._slope = np.polyder(cell.parameters.power_curve)
         self.speed = np.full(len(room), 40.0)
         self._keep_limits()
 
+    def _watts(self, sign: int) -> FloatArray:
+        """The reserve towards less (-1) or more (1) power."""
+        return self.room * (1 - sign * self.tilt)
+
     def _keep_limits(self) -> None:
         cell, (slowest, fastest) = self.cell, self.limits
-        if self.symmetric:
+        if self.in_watts:
             least_w, most_w = cell.power_w(slowest), cell.power_w(fastest)
             self.room = np.clip(self.room, 0, (most_w - least_w) / 2)
-            self.speed = np.clip(self.speed, cell.speed_for(least_w + self.room), cell.speed_for(most_w - self.room))
+            up_w, down_w = self._watts(-1), self._watts(1)
+            self.speed = np.clip(self.speed, cell.speed_for(least_w + up_w), cell.speed_for(most_w - down_w))
         else:
             self.room = np.clip(self.room, 0, (fastest - slowest) / 2)
             self.speed = np.clip(self.speed, slowest + self.room, fastest - self.room)
 
     def _extreme(self, sign: int) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The speed at full activation, and how it moves with a unit of the speed and of the room."""
-        if not self.symmetric:
+        if not self.in_watts:
             return self.speed + sign * self.room, np.full(len(self.room), 100.0), np.full(len(self.room), sign * 100.0)
-        extreme = self.cell.speed_for(self.cell.power_w(self.speed) + sign * self.room)
+        extreme = self.cell.speed_for(self.cell.power_w(self.speed) + sign * self._watts(sign))
         slope = np.polyval(self._slope, extreme)
         return extreme, 100 * np.polyval(self._slope, self.speed) / slope, sign * self.unit / slope
 
@@ -136,11 +145,11 @@ class _Search:
                 (zeros, (excess, -1.0)),
                 (sign * (most - extreme) / 100, (speeds, sign * by_speed / 100), (rooms, sign * by_room / 100)),
             ]
-            earned = held * price_ratio * sign * np.polyval(self._slope, extreme) / self.size_w
+            earned = held * price_ratio / 2 * sign * np.polyval(self._slope, extreme) / self.size_w
             cost[:n] -= earned * by_speed
             np.subtract.at(cost, rooms[held], (earned * by_room)[held])
             cost[excess] = _PENALTY
-        if not self.symmetric:  # the same power either way throughout a block leaves one speed for it
+        if not self.in_watts:  # the same power either way throughout a block leaves one speed for it
             tied = 1 + np.flatnonzero(held[1:] & (np.diff(self.blocks) == 0))
             rows.add(np.zeros(len(tied)), (tied, 1.0), (tied - 1, -1.0))
         equalities = rows.count
@@ -164,7 +173,7 @@ class _Search:
                 break
         slow, fast = self._extreme(-1)[0], self._extreme(1)[0]
         low_w, planned_w, high_w = (self.cell.power_w(speed) for speed in (slow, self.speed, fast))
-        up_w, down_w = (self.room, self.room) if self.symmetric else (planned_w - low_w, high_w - planned_w)
+        up_w, down_w = map(self._watts, (-1, 1)) if self.in_watts else (planned_w - low_w, high_w - planned_w)
         return FanPlan(self.speed, up_w, down_w, self._worst(slow)[1][1:, 0], self._worst(fast)[1][1:, 0], solved)
 
 
@@ -177,5 +186,6 @@ def schedule(cell: Cell, task: Task, blocks: IntArray, price_ratio: float, symme
 
 
 def steer(cell: Cell, task: Task, reserve_w: FloatArray) -> FanPlan:
-    """Level 2: the cheapest speeds that keep a given reserve."""
-    return _Search(cell, task, reserve_w, np.full(len(reserve_w), -1), True).run(0.0)
+    """Level 2: the cheapest speeds that keep a given reserve, which has a row for up and one for down."""
+    mean_w = reserve_w.mean(axis=0)
+    return _Search(cell, task, mean_w, np.full(len(mean_w), -1), True, tilt_of(*reserve_w)).run(0.0)
