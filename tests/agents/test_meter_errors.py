@@ -31,7 +31,7 @@ def readings(monkeypatch):
                 each_hz, ids = self.panel.measured_hz(now, mains), self.device.cohort.ids
                 assert np.array_equal(self.panel.measured_hz(now, mains, np.array([1, 0])), each_hz[[1, 0]])
                 assert np.abs(each_hz - mains.deviation_hz).max() <= self.panel.largest_error_hz + 1e-12
-                got["each"][self.panel._fleet][now.index, ids] = each_hz
+                got["each"][self.panel.fleet][now.index, ids] = each_hz
                 got["block"][now.index], got["exact"] = mains.deviation_hz, self.panel.exact
                 got["device"][now.index] = getattr(self.device, "true_hz", 0.0)
 

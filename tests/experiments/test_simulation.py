@@ -138,7 +138,7 @@ def test_every_household_sits_on_one_bus_in_proportion_to_its_load(count, weight
     starts = apportion(count, np.array(weights))
     assert np.diff(starts) == pytest.approx(count * (np.array(weights) / sum(weights)), abs=1.001)
     on_bus = np.zeros(len(weights), dtype=int)
-    blocks = list(_blocks(starts, count, block_size))
+    blocks = list(_blocks(starts, count, block_size, 0))
     for block in blocks:
         on_bus[block.first_bus : block.first_bus + len(block.bus_starts) - 1] += np.diff(block.bus_starts)
     assert np.array_equal(on_bus, np.diff(starts))
