@@ -1,9 +1,10 @@
 """A linear programme under AC network limits, by sequential linearisation.
 
 The programme is solved, and an AC power flow is run on the result. The limits that are broken join the programme as
-tangents, and those that joined earlier are linearised anew, until tangents and power flow agree. A limit is soft at two
-prices: one for using up the margin that is kept before it, and a far higher one for breaking it. So there is always a
-result, and where the limits cannot be kept it is the one that breaks them least.
+tangents, and those that joined earlier are linearised anew, until tangents and power flow agree. Results that leap from
+one set of buses to another never would, so each round after the first few may move only a part of the last one's way. A
+limit is soft at two prices: one for using up the margin that is kept before it, and a far higher one for breaking it.
+So there is always a result, and where the limits cannot be kept it is the one that breaks them least.
 """
 
 from collections.abc import Sequence
@@ -13,12 +14,14 @@ import numpy as np
 from scipy import sparse
 
 from gridflock.agents.network_view import NetworkView
-from gridflock.agents.strategies.planning.solver import Programme, solve
+from gridflock.agents.strategies.planning.solver import Programme, Solution, solve
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.grid.powerflow import Flow
 from gridflock.grid.sensitivity import Sensitivity
 
-_ROUNDS = 8
+_ROUNDS, _FREE_ROUNDS = 12, 2
+_NARROWING = 0.3  # of the largest move in a round, for the next
+_NEGLIGIBLE_KW = 1e-6
 _CANDIDATES = 150  # of the broken limits, how many of the worst are looked at in a round
 _PARALLEL = 0.98  # the cosine above which one tangent stands for another
 _LEAST_MARGIN = 2e-4  # percentage points
@@ -98,10 +101,17 @@ class _Tangents:
             return sensitivity, excess
         return None
 
+    def watch(self, x: FloatArray, rows: IntArray) -> None:
+        """Take in limits that hold, to which load may yet be moved."""
+        load = self.case.at(x)
+        if (linearised := self._linearised(load, self.checker.flow(load))) is not None:
+            rows = rows[~np.isnan(linearised[1][rows])]
+            self._enter(x, rows, *linearised[0].gradients(rows), linearised[1])
+
     def renew(self, x: FloatArray) -> bool:
         """Check a result by a power flow. Returns whether the tangents had to change."""
-        case, margin = self.case, self.margin
-        flow = self.checker.flow(load := case.at(x))
+        margin = self.margin
+        flow = self.checker.flow(load := self.case.at(x))
         over = excess_of(self.checker.network, flow) + margin
         expected = np.einsum("rv,v->r", self.slopes, x[self.variables]) + self.offsets + margin[self.rows]
         tolerance = _AGREEMENT * margin
@@ -118,14 +128,19 @@ class _Tangents:
         kept = _distinct(per_kw, len(self.rows), expected > tolerance[self.rows])
         if agree and len(kept) == len(self.rows):
             return False
-        self.rows, per_kw, per_kvar = rows[kept], per_kw[kept], per_kvar[kept]
-        self.slopes = np.zeros((len(kept), len(self.variables)))
+        self._enter(x, rows[kept], per_kw[kept], per_kvar[kept], excess)
+        return True
+
+    def _enter(
+        self, x: FloatArray, rows: IntArray, per_kw: FloatArray, per_kvar: FloatArray, excess: FloatArray
+    ) -> None:
+        case, self.rows = self.case, rows
+        self.slopes = np.zeros((len(rows), len(self.variables)))
         np.add.at(
             self.slopes.T, self._places, (per_kw[:, case.buses] * case.kw + per_kvar[:, case.buses] * case.kvar).T
         )
         self.offsets = excess[self.rows] - np.einsum("rv,v->r", self.slopes, x[self.variables])
         self.per_kw = np.maximum(np.abs(per_kw).max(axis=1, initial=0), 1e-9)
-        return True
 
 
 def _distinct(gradients: FloatArray, old: int, unmet: BoolArray) -> IntArray:
@@ -163,6 +178,14 @@ def _with_limits(programme: Programme, limits: Sequence[_Tangents], margin_cost:
     )
 
 
+def _nearby(whole: Programme, x: FloatArray, loads: IntArray, reach: float) -> Solution | None:
+    """The best result whose loads are within reach of the last, if that keeps the limits and their margins."""
+    lowest, highest = whole.lowest.copy(), whole.highest.copy()
+    lowest[loads], highest[loads] = (np.clip(x[loads] + way, lowest[loads], highest[loads]) for way in (-reach, reach))
+    solution = solve(whole._replace(lowest=lowest, highest=highest))
+    return None if solution is None or (solution.x[len(x) :] > _NEGLIGIBLE_KW).any() else solution
+
+
 def within_limits(
     programme: Programme, x: FloatArray, checker: Checker, cases: Sequence[Case], margin_cost: float
 ) -> tuple[FloatArray, bool]:
@@ -171,10 +194,17 @@ def within_limits(
     `margin_cost` is that of a kW inside a margin. After a failed solve the result is the one before it.
     """
     limits = [_Tangents(checker, case) for case in cases]
-    for _ in range(_ROUNDS):
+    loads, moved = np.unique(np.concatenate([one.variables for one in limits])), 0.0
+    for number in range(_ROUNDS):
         if not sum(one.renew(x) for one in limits):
             break
-        if (solution := solve(_with_limits(programme, limits, margin_cost))) is None:
+        worst = np.unique(np.concatenate([one.rows[:1] for one in limits]))
+        for one in limits:  # or else each round would only push the load into the next hour that has no tangent yet
+            if len(worst) and not len(one.rows):
+                one.watch(x, worst)
+        whole = _with_limits(programme, limits, margin_cost)
+        found = _nearby(whole, x, loads, _NARROWING * moved) if number >= _FREE_ROUNDS else None
+        if (solution := found or solve(whole)) is None:
             return x, False
-        x = solution.x[: len(x)]
+        moved, x = np.abs(solution.x[loads] - x[loads]).max(initial=0), solution.x[: len(x)]
     return x, True
