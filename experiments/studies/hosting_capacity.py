@@ -26,6 +26,7 @@ _STRATEGIES = {_ALONE: "thermostat", _PRICE: "price-optimal", _AWARE: "network-a
 _COLOURS = {_ALONE: draw.GREY, _PRICE: draw.RED, _AWARE: draw.BLUE}
 _GRAIN_PERCENT, _QUICK_PERCENT = 5, 60
 _CHEAPEST_HOURS = 4
+_SHORT, _COLD = "cars left short, kWh", "rooms outside comfort, %"
 
 
 class _Runs:
@@ -78,9 +79,28 @@ def _figures(results: Results) -> dict[str, float]:
         "lowest voltage, pu": metrics["vm_min_pu"],
         "beyond limits, % of the time": metrics["beyond_limits_percent"],
         "mean price paid, EUR/MWh": np.average(TYPICAL_EUR_MWH[series.time.dt.hour], weights=flexible_kw),
-        "cars left short, kWh": metrics["cars.missed_kwh"],
-        "rooms outside comfort, %": metrics["pumps.breach_percent"],
     }
+
+
+def _service(results: Results) -> dict[str, float]:
+    metrics, rooms_c = results.metrics, results.comfort.query("fleet == 'pumps'").temperature_c
+    return {
+        "cars, kWh": metrics["cars.energy_kwh"],
+        _SHORT: metrics["cars.missed_kwh"],
+        "heat pumps, kWh": metrics["pumps.energy_kwh"],
+        _COLD: metrics["pumps.breach_percent"],
+        "mean room, °C": rooms_c.mean(),
+        "at the end, °C": rooms_c.iloc[-1],
+    }
+
+
+def _at_no_cost_to_the_homes(study: Study, runs: _Runs, percent: int) -> None:
+    """The limits must not be kept by leaving cars empty or rooms cold."""
+    frame = pd.DataFrame({case: _service(runs.at(case, percent)) for case in (_ALONE, _AWARE)}).T.rename_axis("case")
+    study.table(f"What the homes get, with {percent} % of them", frame)
+    where = f"under network-aware, with {percent} % of the homes"
+    study.within(f"Energy that cars leave without {where}", "derived", 0, 0, frame[_SHORT][_AWARE], "kWh")
+    study.within(f"Rooms outside comfort {where}", "derived", 0, frame[_COLD][_ALONE], frame[_COLD][_AWARE], "%")
 
 
 @quiet()
@@ -114,11 +134,8 @@ def _capacities(study: Study, runs: _Runs) -> int:
     fullest = runs.at(_AWARE, hosted[_AWARE])
     claim = "At its highest share, network-aware is within the limits by pandapower's power flow"
     study.within(claim, "derived", -np.inf, 0, _excess_by_pandapower(fullest), "points beyond")
-    study.note(
-        f"Shares are tried in steps of {_GRAIN_PERCENT} points, by halving. At its highest share, network-aware leaves "
-        f"cars {fullest.metrics['cars.missed_kwh']:.1f} kWh short, and rooms outside comfort "
-        f"{fullest.metrics['pumps.breach_percent']:.2f} % of the time."
-    )
+    _at_no_cost_to_the_homes(study, runs, hosted[_AWARE])
+    study.note(f"Shares are tried in steps of {_GRAIN_PERCENT} points, by halving, so not all lower ones are run.")
     figure, (loading, voltage) = draw.panels([2.4], 2)
     for axes, metric, limit in ((loading, "loading_max_percent", 100.0), (voltage, "vm_min_pu", Limits().lowest_pu)):
         for case, colour in _COLOURS.items():
@@ -148,7 +165,8 @@ def conduct(study: Study) -> None:
     study.claim("Time beyond the limits", "derived", expected, beyond[[_AWARE, _PRICE]].to_dict(), holds, "%")
     paid = frame["mean price paid, EUR/MWh"][[_AWARE, _ALONE]].to_dict()
     study.rising("Within the limits, following the price still pays", paid, "EUR/MWh")
-    study.within("Energy that cars leave without", "derived", 0, 0, frame["cars left short, kWh"].max(), "kWh")
+    if study.quick:
+        _at_no_cost_to_the_homes(study, runs, percent)
     study.note("Weather, trips, base load and the price are synthetic. Power flows are balanced, on each step's mean.")
 
     figure, (load, price) = draw.panels([2.6, 1.0])
