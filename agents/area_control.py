@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from gridflock.agents.network_view import NetworkView
 from gridflock.agents.protocol import Command, Forecast, FromMeters, Mains, Plan, PlanRequest, Report
@@ -19,6 +19,8 @@ class AreaControl:
 
     It takes the VPPs' commands and the meters' reports, and sends its own in their place. It sees every fleet's plan.
     """
+
+    keeps_limits: ClassVar[bool] = False  # whether its bids and commands are within the network's, and need no caps
 
     def __init__(
         self,

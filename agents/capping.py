@@ -81,7 +81,8 @@ class CappingGridAgent(GridAgent):
         self._rows = {fleet.name: row for row, fleet in enumerate(fleets)}
         self._owners = np.unique([fleet.aggregator for fleet in fleets], return_inverse=True)[1]
         self._per_device = np.array([(1 + 1j * fleet.device.kvar_per_kw) / max(fleet.size, 1) for fleet in fleets])
-        self._steered = np.array([sends_commands(fleet.strategy) for fleet in fleets], dtype=bool)
+        self._capped = np.array([not (f.strategy.Area and f.strategy.Area.keeps_limits) for f in fleets], dtype=bool)
+        self._steered = np.array([sends_commands(fleet.strategy) for fleet in fleets], dtype=bool) & self._capped
         self._follows_frequency = np.array([fleet.product not in (None, AFRR) for fleet in fleets], dtype=bool)
         # The load on each bus, for a kW of each fleet.
         self._spread: ComplexArray = np.zeros((len(fleets), len(self._view.p_kw)), dtype=complex)
@@ -206,7 +207,10 @@ class CappingGridAgent(GridAgent):
         return room.allot(self._spread * _SIGNS[side] * kw[:, None], self._owners, self._caps.sharing)
 
     def _grant(self, now: Moment, claims: list[Claim]) -> None:
-        """Share the room that earlier bids have left. A symmetric reserve gets the smaller of its two parts."""
+        """Share the room that earlier bids have left. A symmetric reserve gets the smaller of its two parts.
+
+        A strategy that keeps the limits itself has placed its reserve bus by bus. It is served first, and in full.
+        """
         granted_mw = [claim.mw.copy() for claim in claims]
         over = [np.zeros(len(claim.mw), dtype=bool) for claim in claims]
         periods = {claim.lot.first + int(k) for claim in claims for k in np.flatnonzero(claim.mw)}
@@ -219,8 +223,10 @@ class CappingGridAgent(GridAgent):
             claimed_kw = np.zeros(len(self._rows))
             for number, row, k in places:
                 claimed_kw[row] = self._one_way_kw(claims[number], side)[k]
-            if claimed_kw.any():
-                parts = self._allot(room := self._expected(now, period, side), side, claimed_kw)
+            if claimed_kw[self._capped].any():
+                room = self._expected(now, period, side)
+                room.reserve(_SIGNS[side] * self._load(claimed_kw * ~self._capped))
+                parts = self._allot(room, side, claimed_kw * self._capped)
                 for number, row, k in places:
                     over[number][k] |= room.over
                     granted_mw[number][k] = min(granted_mw[number][k], parts[row] * claims[number].mw[k])
@@ -233,7 +239,7 @@ class CappingGridAgent(GridAgent):
         """Serve what cannot be capped, then reserve that follows the frequency, then aFRR, then balancing power."""
         reserve_kw, balancing_kw = self._reserve_kw[period], np.maximum(self._offered_kw[period], self._ordered_kw)
         held_kw, steered, calendar = reserve_kw + balancing_kw, self._steered, self._calendar
-        if not held_kw.any():
+        if not held_kw[:, self._capped].any():
             return
         first, end = ((ms - calendar.origin_ms) // MINUTE_MS for ms in (measured_ms, measured_ms + now.step_ms - 1))
         above_kw = self._as_fleets(self._drawn_kw - self._forecast_kw[:, first : end + 1].mean(axis=1))

@@ -35,20 +35,20 @@ class NetworkAwareParameters(Parameters):
         low=0,
         high=1,
     )
-    least_reserve: float = parameter(
+    least_reserve_share: float = parameter(
         0.02, "Reserve to be offered in every hour, if any is, over the installed power", low=0, high=0.5
     )
     lowest_charge: float = parameter(
         0.2, "A schedule keeps water heaters, and any fleet with reserve, above this state of charge", low=0, high=1
     )
     highest_charge: float = parameter(0.8, "And below this one, also if all reserve is called on", low=0, high=1)
-    hysteresis: float = parameter(
+    hysteresis_charge: float = parameter(
         0.1, "By how much emptier an idle heater must be to take a running one's place", low=0, high=1
     )
     margin_pu: float = parameter(
         0.001, "Kept before each voltage limit; of all fleets' margins the widest holds", unit="pu", low=0, high=0.1
     )
-    margin_percent: float = parameter(1.0, "Kept before each loading limit", unit="%", low=0, high=50)
+    margin_percent: float = parameter(1.0, "Kept before each loading limit, in points", unit="%", low=0, high=50)
     margin_deviations: float = parameter(
         3.0, "Added to each margin: standard deviations of the error with which its value is foreseen", low=0, high=10
     )
@@ -68,7 +68,7 @@ class _Local(LocalControl):
         super().__init__(parameters, device, calendar)
         self._tick_ms = calendar.clock.step_ms
         self._every_ms = control_ms(parameters, type(device), self._tick_ms)
-        self._gauge = Gauge(device, self._every_ms, parameters.hysteresis)
+        self._gauge = Gauge(device, self._every_ms, parameters.hysteresis_charge)
         self._buses = device.cohort.sockets.buses(device.cohort.ids).astype(np.int32)
         self._edges_ms: IntArray = np.zeros(0, dtype=np.int64)  # of the plan that is being asked for
         # A report has the mean power in its control step's first tick, which is when a power flow is measured.

@@ -157,7 +157,7 @@ def _differences(study: Study, table: pd.DataFrame) -> None:
             "Switchings per heater and day, over ten times those of case A",
             SWITCHINGS,
             "The source chooses the heaters anew each minute, at no cost of switching. Here a running heater keeps "
-            "its place until an idle one is emptier by 0.1 (`hysteresis`)",
+            "its place until an idle one is emptier by 0.1 (`hysteresis_charge`)",
         )
 
 

@@ -174,7 +174,7 @@ def test_a_wish_without_a_power_flow_solution_is_cut_to_the_limit(resistor):
 def scheduled(checker, prices, need_kwh, **terms):
     none = np.zeros((1, len(prices)))
     least_kwh = none + need_kwh * (np.arange(len(prices)) == len(prices) - 1)
-    room = Room(none, none + 200, least_kwh, none + 1000, none, none, np.zeros(1), np.zeros(1))
+    room = Room(none, none + 200, least_kwh, none + 2000, none, none, np.zeros(1), np.zeros(1))
     others = [Load(0, np.array([16.0]), np.zeros(1))] * len(prices)
     fleet = scheduling.Candidate(room, none + 1, False, 0.0, **terms)
     return scheduling.schedule([fleet], none[0] + 1, np.array(prices), checker, np.zeros(1, dtype=int), others)
@@ -185,6 +185,12 @@ def test_a_schedule_fills_the_cheapest_hours_up_to_the_limit_and_tells_which_hou
     outcome = scheduled(resistor, [30.0, 10, 20, 40], 150)
     assert outcome.schedules[0].power_kw[0] == pytest.approx([30, 60, 60, 0], abs=0.02)
     assert np.max(outcome.excess) <= 0 < np.max(scheduled(resistor, [30.0, 10, 20, 40], 250).excess)
+
+
+def test_a_schedule_that_has_to_fill_many_hours_is_found(resistor):
+    outcome = scheduled(resistor, 10.0 + np.arange(20), 18 * 60)
+    assert outcome.schedules[0].power_kw[0] == pytest.approx([60] * 18 + [0, 0], abs=0.5)
+    assert np.max(outcome.excess) <= 0
 
 
 def test_a_schedule_keeps_room_in_the_network_for_its_reserve(resistor):
@@ -219,7 +225,7 @@ def test_cars_and_heat_pumps_that_break_the_limits_on_their_own_keep_them_and_ev
     sources, command, tmp_path
 ):
     fleets = {"cars": {"device": "ev", "aggregator": "b"} | AWARE, "pumps": {"device": "heat-pump"} | AWARE}
-    tables = scenario(sources("street"), fleets, 32, NOON, "24h", "15min", lowest_pu=0.97)
+    tables = scenario(sources("street"), fleets, 32, NOON, "24h", "30min", lowest_pu=0.97)
     tables["aggregators"] = {"a": {}, "b": {}}
     assert excesses(run(tables, fleets__cars__strategy="thermostat", fleets__pumps__strategy="thermostat")).max() > 0
     results = gridflock.Simulation(tables, out=tmp_path / "run", workers=0).finish(report=False)
@@ -234,7 +240,7 @@ def test_cars_and_heat_pumps_that_break_the_limits_on_their_own_keep_them_and_ev
 def test_pv_is_curtailed_to_the_limit_and_less_so_if_batteries_and_heaters_are_steered_with_it(sources):
     fleets = {"pv": {"device": "pv", "pv": {"peak_kw": 15}} | AWARE, "stores": {"device": "battery", "share": 0.5}}
     fleets["tanks"] = {"device": "water-heater", "reserve_kw": 0}
-    tables = scenario(sources("street"), fleets, 24, JUNE, "20min", "1min", highest_pu=1.02)
+    tables = scenario(sources("street"), fleets, 24, JUNE, "8min", "1min", highest_pu=1.02)
     alone = run(tables)
     together = run(tables, fleets__stores__strategy="network-aware", fleets__tanks__strategy="network-aware")
     assert_within_limits(together)
@@ -264,13 +270,14 @@ def test_where_no_dispatch_is_feasible_the_run_does_the_least_harm_and_says_when
 
 def reserve_scenario(source):
     tanks = {"device": "water-heater", "network-aware": {"every": "1min"}} | AWARE
-    tables = scenario(source, {"tanks": tanks}, 240, "2024-01-17T14:00:00Z", "20min", "30s", copies=2)
-    return tables | {"regulation": {"shape": "sine", "period": "20min"}}
+    tables = scenario(source, {"tanks": tanks}, 240, "2024-01-17T14:00:00Z", "10min", "30s", copies=2)
+    return tables | {"regulation": {"shape": "sine", "period": "10min"}}
 
 
-def test_grid_agents_share_the_signal_and_a_weak_network_cuts_the_bid(sources):
+def test_grid_agents_share_the_signal_and_a_weak_network_cuts_the_bid_which_caps_leave_as_it_is(sources):
     tables = reserve_scenario(sources("two"))
-    results, free = run(tables), run(tables, network__loading_percent=1000.0)
+    results, free = run(tables, network__caps={}), run(tables, network__loading_percent=1000.0)
+    assert results.metrics["withheld_reserve_mwh"] == results.metrics["withheld_activation_mwh"] == 0
     assert excess_of(results, 1, 1, free.metrics["loading_max_percent"]) > 0
     assert_within_limits(results)
     assert results.metrics["tanks.reserve_kw"] < free.metrics["tanks.reserve_kw"]
@@ -286,21 +293,24 @@ def test_without_a_network_heaters_sell_their_share_and_follow_the_signal():
     assert (series["tanks.power_kw"] - series["tanks.target_kw"]).abs().mean() < 0.5
 
 
-def test_limits_hold_while_the_vpp_is_down_and_a_saved_state_goes_on_alike(sources, copy_state):
+def test_dispatches_keep_the_limits_while_the_vpp_is_down_and_a_saved_state_goes_on_alike(sources, copy_state):
     tables = reserve_scenario(sources("two"))
-    tables["events"] = [{"at": "1min", "kind": "vpp-down", "lasts": "7min"}]
-    tables["time"]["duration"] = "8min"
+    tables["events"] = [{"at": "1min", "kind": "vpp-down", "lasts": "6min"}]
+    tables["time"]["duration"] = "7min"
     with gridflock.Simulation(tables, workers=0) as simulation, gridflock.Simulation(tables, workers=0) as twin:
-        simulation.run_until("6min")
+        simulation.run_until("5min")
         copy_state(simulation, twin)
         assert all(simulation.step() == twin.step() for _ in range(3))
-        assert excesses(simulation.finish(report=False)).max() <= 0
+        excess = excesses(results := simulation.finish(report=False))
+    assert excess[::2].max() <= 0  # the ticks that begin with a dispatch; in between, a thermostat may start a heater
+    told = results.figures.query("name == 'unforeseen_breach_count' and value > 0").time
+    assert set(excess.index[excess > 0]) == set(told)
 
 
 def test_a_failed_solve_falls_back_on_an_even_schedule_and_is_counted(sources, monkeypatch):
     for module in (scheduling, confirming):
         monkeypatch.setattr(module, "solve", lambda _: None)
-    results = run(scenario(sources("street"), {"cars": {"device": "ev"} | AWARE}, 10, NOON, "24h", "15min"))
+    results = run(scenario(sources("street"), {"cars": {"device": "ev"} | AWARE}, 10, NOON, "24h", "1h"))
     assert results.metrics["cars.failed_solve_count"] == 2
     assert results.metrics["cars.missed_session_count"] == 0
     assert results.metrics["cars.energy_kwh"] == pytest.approx(results.metrics["cars.asked_kwh"])

@@ -142,7 +142,7 @@ class _Steered:
         if fleet.reserve_kw is not None:
             return candidate._replace(reserve_kw=fleet.reserve_kw * len(self.ids) / fleet.size)
         installed_kw = room.most_kw.sum(axis=0).max()
-        return candidate._replace(reserve_share=share, floor_kw=parameters.least_reserve * installed_kw)
+        return candidate._replace(reserve_share=share, floor_kw=parameters.least_reserve_share * installed_kw)
 
     def enter(self, day: int, edges_ms: IntArray, room: Room, plan: scheduling.Schedule, forecast: Forecast) -> None:
         """Keep a schedule. PV's baseline has the shape of its forecast, and the others' are level in each hour."""
@@ -164,6 +164,8 @@ class _Steered:
 
 class Steering(AreaControl):
     """A day is scheduled once, when its plan is first asked for, as reserve may be sold on it from then on."""
+
+    keeps_limits = True
 
     def __init__(
         self, own: Sequence[str], fleets: Sequence[Fleet], calendar: Calendar, number: int, network: NetworkView | None
@@ -292,7 +294,8 @@ class Steering(AreaControl):
         if (self._confirmed > 0).any():
             return
         if (measured > 0).any():
-            self._tell("unforeseen_breach_count", "load that was not foreseen breaks the network's limits", measured)
+            what = "unforeseen load, or a command that is lost or late, breaks the network's limits"
+            self._tell("unforeseen_breach_count", what, measured)
         elif self._breach:
             self._breach = ""
             self.log.append(("limit", "the network is within its limits again"))
