@@ -2,7 +2,7 @@
 
     python benchmarks/power_nodes.py [--days 30] [--every 1]
 
-Both plan 24 hours ahead in hourly periods, on the same portfolio and profiles, and with the same final charge in each
+Both plan 24 hours ahead in hourly periods, on the same portfolio and profiles, and with the same end charge in each
 plan. The portfolio is Koch's large system without its quadratic costs. Imports are not timed. The target is 10 times.
 """
 
@@ -46,22 +46,22 @@ def as_network(scenario: dict[str, Any]) -> Any:
     network.add("Carrier", "AC")
     network.add("Bus", "bus")
     for name, unit in setting.scenario.tables.units.items():
-        common = {"bus": "bus", "p_nom": unit.power_mw, "marginal_cost": unit.cost_eur_mwh}
+        common = {"bus": "bus", "p_nom": unit.rating_mw, "marginal_cost": unit.cost_eur_mwh}
         shape = profiles[name] and profiles[name].series.means(clock.start_ms, clock.step_ms, clock.ticks)
         if unit.kind == "thermal-plant":
-            ramps = dict.fromkeys(("ramp_limit_up", "ramp_limit_down"), unit.ramp_mw_h / unit.power_mw)
-            network.add("Generator", name, p_min_pu=unit.least_mw / unit.power_mw, **ramps, **common)
+            ramps = dict.fromkeys(("ramp_limit_up", "ramp_limit_down"), unit.ramp_mw_h / unit.rating_mw)
+            network.add("Generator", name, p_min_pu=unit.lowest_mw / unit.rating_mw, **ramps, **common)
         elif unit.kind == "sheddable-load":
-            network.add("Load", name, bus="bus", p_set=unit.power_mw * shape)
+            network.add("Load", name, bus="bus", p_set=unit.rating_mw * shape)
             network.add("Generator", name, p_max_pu=shape, **common | {"marginal_cost": unit.lost_load_eur_mwh})
         elif unit.capacity_mwh:
             network.add(
                 "StorageUnit",
                 name,
-                max_hours=unit.capacity_mwh * (unit.highest_charge - unit.lowest_charge) / unit.power_mw,
-                state_of_charge_initial=unit.capacity_mwh * (unit.initial_charge - unit.lowest_charge),
+                max_hours=unit.capacity_mwh * (unit.highest_charge - unit.lowest_charge) / unit.rating_mw,
+                state_of_charge_initial=unit.capacity_mwh * (unit.start_charge - unit.lowest_charge),
                 efficiency_store=unit.charge_efficiency,
-                efficiency_dispatch=unit.efficiency,
+                efficiency_dispatch=unit.discharge_efficiency,
                 **common,
             )
         else:
@@ -72,16 +72,16 @@ def as_network(scenario: dict[str, Any]) -> Any:
 def pypsa_cost_eur(network: Any, horizon_h: int, every_h: int) -> float:
     final_mwh = network.storage_units.state_of_charge_initial.to_xarray()
 
-    def keep_final_charge(network: Any, snapshots: Any) -> None:
+    def keep_end_charge(network: Any, snapshots: Any) -> None:
         last = network.model["StorageUnit-state_of_charge"].sel(snapshot=snapshots[-1], drop=True)
-        network.model.add_constraints(last >= final_mwh, name="final charge")
+        network.model.add_constraints(last >= final_mwh, name="end charge")
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         network.optimize.optimize_with_rolling_horizon(
             horizon=horizon_h,
             overlap=horizon_h - every_h,
-            extra_functionality=keep_final_charge,
+            extra_functionality=keep_end_charge,
             io_api="direct",
             log_to_console=False,
             solver_options={"threads": 1, "output_flag": False},

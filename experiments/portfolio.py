@@ -67,6 +67,8 @@ def _check(tables: Tables, settings: DispatchSettings, findings: Findings) -> No
         if span is not None and (span % period or span > _LONGEST_PLAN * period):
             most = f"up to {_LONGEST_PLAN:,} whole periods of {format_duration(period)}, which markets.period sets"
             findings.add(f"dispatch.{key}", f"must be {most}")
+    if tables.markets and settings.horizon <= tables.markets.intraday.gate:
+        findings.notices.append("dispatch.horizon ends before the intraday gate, so every update is an imbalance")
     if settings.objective == "tertiary-reserve" and tables.markets is None and tables.signal is None:
         findings.notices.append("dispatch: nothing calls on tertiary reserve without [markets] or a test [signal]")
 
@@ -111,13 +113,14 @@ def with_units(tables: Tables, fleets: tuple[Fleet, ...], findings: Findings) ->
     product, band_mw = PRODUCTS.get(settings.objective), settings.reserve_mw or 0.0
     if product and tables.markets and product.value not in tables.markets.products:
         findings.notices.append(f"dispatch earns nothing with {product.value}, which is not among markets.products")
+    trader = tables.aggregators.get(aggregator) if tables.markets else None
     own = Fleet(
         UNITS,
         len(nodes),
         Units,
         Sites(nodes=nodes, buses=tuple(unit.bus for _, unit in units) or (None,)),
         Dispatch,
-        Contract(settings=settings, nodes=nodes),
+        Contract(settings=settings, nodes=nodes, intraday=trader is None or trader.intraday),
         reserve_kw=1000 * band_mw if product else None,
         product=product,
         aggregator=aggregator,

@@ -27,11 +27,11 @@ Kind = Literal[
 ProfileName = Literal["wind_power", "pv_power", "demand", "inflow", "heat_demand", "constant"]
 
 _MOST_MW = 200_000.0
-_STORE = {"capacity_mwh": None, "lowest_charge": 0.0, "highest_charge": 1.0, "initial_charge": 0.5}
-_STORE |= {"final_charge": None, "loss_mw": 0.0, "rest_charge": 0.0}
+_STORE = {"capacity_mwh": None, "lowest_charge": 0.0, "highest_charge": 1.0, "start_charge": 0.5}
+_STORE |= {"end_charge": None, "loss_mw": 0.0, "rest_charge": 0.0}
 _PUMP = _STORE | {"charge_mw": None}
 _FED = {"forecast_error": None, "curtail_eur_mwh": 0.0}
-_PLANT = {"least_mw": 0.0, "ramp_mw_h": None, "ramp_eur_h_mw2": 0.0}
+_PLANT = {"lowest_mw": 0.0, "ramp_mw_h": None, "ramp_eur_h_mw2": 0.0}
 _HEAT = {"profile": "heat_demand", "profile_mw": None, "forecast_error": None, "lost_load_eur_mwh": 1000.0}
 _RIVER = _FED | {"profile": "inflow", "profile_mw": None}
 # The keys that each kind takes, with defaults from Koch's Tables 6.5 and 6.6 and efficiencies that fit his losses.
@@ -41,9 +41,10 @@ KEYS: dict[str, dict[str, Any]] = {
     "pv": _FED | {"profile": "pv_power", "cost_eur_mwh": 3.0},
     "load": {"profile": "demand", "forecast_error": None},
     "sheddable-load": {"profile": "demand", "forecast_error": None, "lost_load_eur_mwh": 1000.0},
-    "battery": _PUMP | {"charge_efficiency": 0.88, "efficiency": 0.88, "cost_eur_mwh": 50.0, "lowest_charge": 0.2},
-    "pumped-hydro": _PUMP | _RIVER | {"charge_efficiency": 0.85, "efficiency": 0.9, "cost_eur_mwh": 5.0},
-    "reservoir-hydro": _STORE | _RIVER | {"efficiency": 0.9, "cost_eur_mwh": 5.0},
+    "battery": _PUMP
+    | {"charge_efficiency": 0.88, "discharge_efficiency": 0.88, "cost_eur_mwh": 50.0, "lowest_charge": 0.2},
+    "pumped-hydro": _PUMP | _RIVER | {"charge_efficiency": 0.85, "discharge_efficiency": 0.9, "cost_eur_mwh": 5.0},
+    "reservoir-hydro": _STORE | _RIVER | {"discharge_efficiency": 0.9, "cost_eur_mwh": 5.0},
     "thermal-load": _STORE
     | _HEAT
     | {"charge_efficiency": 1.0, "lowest_charge": 0.2, "rest_charge": 0.2, "comfort_eur_h": 100.0},
@@ -62,27 +63,28 @@ class UnitTable(Parameters):
     """A plant, load or store that the VPP dispatches. docs/models/power-nodes.md has each kind's keys and defaults."""
 
     kind: Kind = parameter(..., "What it is")
-    power_mw: float = parameter(
+    rating_mw: float = parameter(
         ..., "The most that it feeds in; of a load, the most that it draws", unit="MW", low=0, high=_MOST_MW
     )
     bus: int | None = parameter(None, "pandapower's index of its bus; left out, it is outside the network", low=0)
-    least_mw: float | None = _power("A plant's lowest output; it never stops")
-    charge_mw: float | None = _power("The most that a store draws; left out, `power_mw`")
+    lowest_mw: float | None = _power("A plant's lowest output; it never stops")
+    charge_mw: float | None = _power("The most that a store draws; left out, `rating_mw`")
     capacity_mwh: float | None = parameter(None, "The size of a store; required", unit="MWh", low=1e-6, high=1e9)
-    efficiency: float | None = _share("From fuel or store to the grid", 0.01)
+    efficiency: float | None = _share("From a plant's fuel to the grid", 0.01)
     charge_efficiency: float | None = _share("From the grid to the store", 0.01)
+    discharge_efficiency: float | None = _share("From the store to the grid", 0.01)
     lowest_charge: float | None = _share("The state of charge below which a store gives nothing")
     highest_charge: float | None = _share("The one above which it takes nothing")
-    initial_charge: float | None = _share("The one at the start")
-    final_charge: float | None = _share(
-        "The least at the end of each plan and of the run, and a thermal load's set-point; left out, the initial one"
+    start_charge: float | None = _share("The one at the start")
+    end_charge: float | None = _share(
+        "The least at the end of each plan and of the run, and a thermal load's set-point; left out, `start_charge`"
     )
     loss_mw: float | None = _power("A store's standing loss over its distance from `rest_charge`")
     rest_charge: float | None = _share("The state of charge that a store tends to when left alone")
     ramp_mw_h: float | None = parameter(None, "A plant's fastest change; left out, any", unit="MW/h", low=0)
     profile: ProfileName | None = parameter(None, "What its supply or demand follows: that key of [inputs], if given")
     profile_mw: float | None = _power(
-        "A store's inflow or heat demand at the profile's peak; left out, half of `power_mw`, or none if it pumps"
+        "A store's inflow or heat demand at the profile's peak; left out, half of `rating_mw`, or none if it pumps"
     )
     forecast_error: float | None = parameter(
         None, "Of the profile 24 hours ahead, as a share; left out, as in [forecasts], or for wind 0.2", low=0, high=5
@@ -105,15 +107,15 @@ class UnitTable(Parameters):
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
-        keys = ["kind", "power_mw", "bus", *KEYS[self.kind]]
+        keys = ["kind", "rating_mw", "bus", *KEYS[self.kind]]
         if strange := [key for key, value in self if value is not None and key not in keys]:
             raise ValueError(f"a {self.kind} has no {' or '.join(strange)}; its keys are {', '.join(keys)}")
         if "capacity_mwh" in keys and self.capacity_mwh is None:
             raise ValueError(f"a {self.kind} needs capacity_mwh")
         node = node_of("", self)
-        if node.least_mw > self.power_mw:
-            raise ValueError("least_mw must not be above power_mw")
-        for key, mwh in (("initial_charge", node.initial_mwh), ("final_charge", node.final_mwh)):
+        if node.least_mw > self.rating_mw:
+            raise ValueError("lowest_mw must not be above rating_mw")
+        for key, mwh in (("start_charge", node.initial_mwh), ("end_charge", node.final_mwh)):
             if not node.lowest_mwh <= mwh <= node.highest_mwh:
                 raise ValueError(f"{key} must lie from lowest_charge to highest_charge")
         return self
@@ -180,22 +182,22 @@ class Node(NamedTuple):
 
 def node_of(name: str, table: UnitTable) -> Node:
     """A unit as a power node."""
-    kind, power_mw, size_mwh = table.kind, table.power_mw, table.capacity_mwh or 0.0
+    kind, power_mw, size_mwh = table.kind, table.rating_mw, table.capacity_mwh or 0.0
     is_load, pumps = kind.endswith("load"), "charge_mw" in KEYS[kind]
     peak_mw = power_mw * bool(table.profile)
     if size_mwh:
         peak_mw = peak_mw / 2 * (not pumps) if table.profile_mw is None else table.profile_mw
-    final = table.initial_charge if table.final_charge is None else table.final_charge
-    charges = table.lowest_charge, table.highest_charge, table.initial_charge, final, table.rest_charge
+    final = table.start_charge if table.end_charge is None else table.end_charge
+    charges = table.lowest_charge, table.highest_charge, table.start_charge, final, table.rest_charge
     lowest, highest, initial, last, rest = (size_mwh * (charge or 0.0) for charge in charges)
     return Node(
         name,
         kind,
         feed_mw=power_mw * (not is_load),
         draw_mw=power_mw * (is_load or pumps) if table.charge_mw is None else table.charge_mw,
-        least_mw=table.least_mw or 0.0,
+        least_mw=table.lowest_mw or 0.0,
         capacity_mwh=size_mwh,
-        efficiency=table.efficiency or 1.0,
+        efficiency=table.efficiency or table.discharge_efficiency or 1.0,
         charge_efficiency=table.charge_efficiency or 1.0,
         lowest_mwh=lowest,
         highest_mwh=highest,

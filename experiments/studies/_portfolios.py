@@ -18,22 +18,22 @@ Units = dict[str, dict[str, Any]]
 _GAS = {"kind": "thermal-plant", "efficiency": 0.45, "cost_eur_mwh": 70}
 _BIOMASS = {"kind": "thermal-plant", "efficiency": 0.4, "cost_eur_mwh": 146}
 LARGE_SYSTEM: Units = {
-    "gas": _GAS | {"power_mw": 5000, "least_mw": 1000, "ramp_mw_h": 4000, "ramp_eur_h_mw2": 0.1},
-    "biomass": _BIOMASS | {"power_mw": 2000, "least_mw": 200, "ramp_mw_h": 1000, "ramp_eur_h_mw2": 0.1},
-    "wind": {"kind": "wind", "power_mw": 15_000},
-    "pv": {"kind": "pv", "power_mw": 18_000},
-    "load": {"kind": "sheddable-load", "power_mw": 10_000},
-    "heaters": {"kind": "thermal-load", "power_mw": 4000, "capacity_mwh": 24_000, "loss_mw": 150, "profile_mw": 1000},
-    "hydro": {"kind": "pumped-hydro", "power_mw": 5000, "capacity_mwh": 40_000},
-    "battery": {"kind": "battery", "power_mw": 2000, "capacity_mwh": 20_000},
+    "gas": _GAS | {"rating_mw": 5000, "lowest_mw": 1000, "ramp_mw_h": 4000, "ramp_eur_h_mw2": 0.1},
+    "biomass": _BIOMASS | {"rating_mw": 2000, "lowest_mw": 200, "ramp_mw_h": 1000, "ramp_eur_h_mw2": 0.1},
+    "wind": {"kind": "wind", "rating_mw": 15_000},
+    "pv": {"kind": "pv", "rating_mw": 18_000},
+    "load": {"kind": "sheddable-load", "rating_mw": 10_000},
+    "heaters": {"kind": "thermal-load", "rating_mw": 4000, "capacity_mwh": 24_000, "loss_mw": 150, "profile_mw": 1000},
+    "hydro": {"kind": "pumped-hydro", "rating_mw": 5000, "capacity_mwh": 40_000},
+    "battery": {"kind": "battery", "rating_mw": 2000, "capacity_mwh": 20_000},
 }
 VPP: Units = {
-    "biomass": _BIOMASS | {"power_mw": 20, "least_mw": 2, "ramp_mw_h": 10},
-    "wind": {"kind": "wind", "power_mw": 40},
-    "pv": {"kind": "pv", "power_mw": 40},
-    "load": {"kind": "sheddable-load", "power_mw": 30},
-    "hydro": {"kind": "pumped-hydro", "power_mw": 20, "capacity_mwh": 400},
-    "battery": {"kind": "battery", "power_mw": 20, "capacity_mwh": 100},
+    "biomass": _BIOMASS | {"rating_mw": 20, "lowest_mw": 2, "ramp_mw_h": 10},
+    "wind": {"kind": "wind", "rating_mw": 40},
+    "pv": {"kind": "pv", "rating_mw": 40},
+    "load": {"kind": "sheddable-load", "rating_mw": 30},
+    "hydro": {"kind": "pumped-hydro", "rating_mw": 20, "capacity_mwh": 400},
+    "battery": {"kind": "battery", "rating_mw": 20, "capacity_mwh": 100},
 }
 
 
@@ -58,11 +58,11 @@ def reserve_portfolio(
     The heaters work at their mean demand. The source gives no ramp cost, so A has none, and B an assumed one.
     """
     band_mw, heats = share * BAND_MW, store == "heaters"
-    gas = {"power_mw": 3 * BAND_MW, "cost_eur_mwh": fuel_eur_mwh, "ramp_eur_h_mw2": RAMP_EUR_H_MW2 * heats}
-    unit = {"kind": "battery", "power_mw": band_mw, "capacity_mwh": size_h * band_mw, "initial_charge": 0.6}
+    gas = {"rating_mw": 3 * BAND_MW, "cost_eur_mwh": fuel_eur_mwh, "ramp_eur_h_mw2": RAMP_EUR_H_MW2 * heats}
+    unit = {"kind": "battery", "rating_mw": band_mw, "capacity_mwh": size_h * band_mw, "start_charge": 0.6}
     if heats:
         loss_mw = size_h * band_mw / 64  # 0.75 MW for 48 MWh
-        unit |= {"kind": "thermal-load", "power_mw": 2 * band_mw, "loss_mw": loss_mw}
+        unit |= {"kind": "thermal-load", "rating_mw": 2 * band_mw, "loss_mw": loss_mw}
         unit |= {"profile": "constant", "profile_mw": band_mw - (0.6 - 0.2) * loss_mw}
     units = {"gas": _GAS | gas} | ({store: unit} if share else {})
     timing = {"horizon": f"{max(hours, 24)}h", "every": f"{max(hours, 24)}h"}

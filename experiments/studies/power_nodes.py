@@ -54,7 +54,7 @@ def _balance_error_mwh(results: Results) -> float:
         gaps.append(sum(sign * _mwh(results, name, figure) for figure, sign in _INTO.items()))
         if "capacity_mwh" in unit:
             last = results.figures.value[results.figures.name == f"{name}.charge_percent"].iloc[-1] / 100
-            gaps[-1] -= unit["capacity_mwh"] * (last - unit["initial_charge"])
+            gaps[-1] -= unit["capacity_mwh"] * (last - unit["start_charge"])
     return max(map(abs, gaps))
 
 
@@ -158,7 +158,7 @@ def _shapes(bench: _Bench) -> dict[str, list[Results]]:
     for objective, (name, metric, sign, unit, published, biomass) in _SHAPES.items():
         units = {key: one for key, one in VPP.items() if key != "load" or objective != "capacity-firming"}
         if objective == "ramp-reduction":
-            units |= {key: VPP[key] | {"power_mw": 24} for key in ("wind", "pv")}
+            units |= {key: VPP[key] | {"rating_mw": 24} for key in ("wind", "pv")}
         tables = portfolio(units, hours, bench.period, bench.period, objective=objective, horizon="4d", every="24h")
         tables["inputs"] = flat
         reference = bench.run(f"no-{objective}", tables, {"dispatch.peak_eur_mw": 0, "dispatch.ramp_eur_h_mw2": 0})

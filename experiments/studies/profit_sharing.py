@@ -50,7 +50,7 @@ def _heaters(product: str) -> dict[str, Any]:
 def _battery(product: str) -> dict[str, Any]:
     return {
         "households": {"count": 0, "base_load_kw": 0},
-        "units": {"battery": {"kind": "battery", "power_mw": _BAND_MW, "capacity_mwh": 5 * _BAND_MW}},
+        "units": {"battery": {"kind": "battery", "rating_mw": _BAND_MW, "capacity_mwh": 5 * _BAND_MW}},
         "dispatch": {"objective": f"{'primary' if product == 'fcr' else 'secondary'}-reserve", "reserve_mw": _BAND_MW},
     }
 

@@ -15,7 +15,7 @@ from gridflock.agents.strategies.dispatch.settings import DispatchSettings
 
 def node(kind, **keys):
     size = {"capacity_mwh": 20} if "capacity_mwh" in KEYS[kind] else {}
-    return node_of(kind, UnitTable(**{"kind": kind, "power_mw": 10} | size | keys))
+    return node_of(kind, UnitTable(**{"kind": kind, "rating_mw": 10} | size | keys))
 
 
 def test_published_loss_and_imbalance_prices():
@@ -77,14 +77,17 @@ def test_negative_prices_burn_no_energy_in_a_store():
 
 @pytest.mark.parametrize("objective", ["peak-shaving", "capacity-firming", "ramp-reduction"])
 def test_a_lossless_store_flattens_the_exchange(objective):
-    store, other_mw = node("battery", efficiency=1, charge_efficiency=1, cost_eur_mwh=0), np.array([2, 8, 3, 7])
+    store, other_mw = (
+        node("battery", discharge_efficiency=1, charge_efficiency=1, cost_eur_mwh=0),
+        np.array([2, 8, 3, 7]),
+    )
     other_mw = -other_mw if objective == "capacity-firming" else other_mw
     net_mw = plan([store], [50] * 4, other_mw, objective=objective).power_mw[0] + other_mw
     assert net_mw == pytest.approx([other_mw.mean()] * 4, abs=1e-3)
 
 
 def test_a_schedule_leaves_the_bands_and_their_energy_free():
-    nodes = with_bands([node("thermal-plant", least_mw=2), node("battery")], 5, 0.6)
+    nodes = with_bands([node("thermal-plant", lowest_mw=2), node("battery")], 5, 0.6)
     schedule = plan(nodes, [0, 0, 0, 500, 500, 500, 0, 0], objective="primary-reserve", reserve_mw=5)
     assert (schedule.power_mw[0].min(), schedule.power_mw[0].max()) == pytest.approx((-8, -4), abs=1e-4)
     assert np.abs(schedule.power_mw[1]).max() <= 7 + 1e-4

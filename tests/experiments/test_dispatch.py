@@ -14,8 +14,8 @@ from gridflock.experiments.studies._portfolios import SPRING, VPP, portfolio, re
 from gridflock.grid.dc_flow import dc_flows
 from gridflock.grid.powerflow import PowerFlow
 
-GAS = {"kind": "thermal-plant", "power_mw": 10}
-STEADY = {"kind": "load", "power_mw": 6, "profile": "constant"}
+GAS = {"kind": "thermal-plant", "rating_mw": 10}
+STEADY = {"kind": "load", "rating_mw": 6, "profile": "constant"}
 
 
 def run(tables, **overrides):
@@ -40,7 +40,7 @@ def test_least_cost_is_that_of_pypsa(root, monkeypatch):
 
 
 def test_units_keep_their_size_beside_scaled_households_and_reach_the_ledger():
-    units = {"gas": GAS | {"power_mw": 60_000, "cost_eur_mwh": 1}, "load": STEADY | {"power_mw": 25_000.000_001}}
+    units = {"gas": GAS | {"rating_mw": 60_000, "cost_eur_mwh": 1}, "load": STEADY | {"rating_mw": 25_000.000_001}}
     tables = portfolio(units, 2, "1h", "1h") | {"households": {"count": 20, "represents": 1000}, "tariff": {}}
     results = run(tables)
     metrics, periods = results.metrics, results.settlement
@@ -64,7 +64,7 @@ def test_profiles_come_from_files_and_negative_prices_curtail_them(tmp_path):
         "demand": series_file(tmp_path, "load [%]", [50, 100, 25, 75]),
         "day_ahead_price": series_file(tmp_path, "price [EUR/MWh]", [50, 50, -20, 50]),
     }
-    units = {"wind": VPP["wind"], "load": {"kind": "load", "power_mw": 8}}
+    units = {"wind": VPP["wind"], "load": {"kind": "load", "rating_mw": 8}}
     results = run(portfolio(units, 4, "15min", "1h") | {"inputs": inputs})
     power_mw = unit_power_mw(results)
     assert power_mw.wind.to_numpy() == pytest.approx(np.repeat([10, 40, 0, 30], 4), abs=1e-4)
@@ -77,11 +77,21 @@ def test_forecast_errors_leave_an_imbalance_that_foresight_does_not():
     assert run(tables).metrics["imbalance_mwh"] < 1e-4 < 0.1 < run(tables, forecasts=None).metrics["imbalance_mwh"]
 
 
+@pytest.mark.parametrize("intraday", [True, False])
+def test_a_plan_moves_only_what_can_still_be_traded(intraday):
+    """The published prices differ from those foreseen. A gate closes in the tick of each plan, and after it."""
+    units = {"b": {"kind": "battery", "rating_mw": 1, "capacity_mwh": 4, "cost_eur_mwh": 0}}
+    tables = portfolio(units, 8, "15min", "1h") | {"aggregators": {"a": {"intraday": intraday}}}
+    tables["time"]["start"] = "2024-04-15T20:00:00Z"
+    tables["forecasts"] = {"price_error_eur_mwh": 60}
+    assert run(tables).metrics["imbalance_mwh"] < 1e-3
+
+
 @pytest.mark.parametrize(
     ("gas", "demand", "words"),
     [
-        ({"power_mw": 5}, [50, 50, 100, 50], "the power balance has 1 MW missing .* from 2024-04-15 02:00"),
-        ({"least_mw": 2}, [50, 25, 100, 50], "the power balance has 0.5 MW left over .* from 2024-04-15 01:00"),
+        ({"rating_mw": 5}, [50, 50, 100, 50], "the power balance has 1 MW missing .* from 2024-04-15 02:00"),
+        ({"lowest_mw": 2}, [50, 25, 100, 50], "the power balance has 0.5 MW left over .* from 2024-04-15 01:00"),
         ({"ramp_mw_h": 1}, [50, 50, 50, 100], "the ramp limit of gas is missed by 2 MW .* from 2024-04-15 03:00"),
     ],
 )
@@ -91,21 +101,21 @@ def test_an_infeasible_portfolio_names_the_constraint_and_the_period(tmp_path, g
     tables["inputs"] = {"demand": series_file(tmp_path, "load [%]", demand)}
     with pytest.raises(RunError, match=words):
         run(tables)
-    if "power_mw" in gas:
+    if "rating_mw" in gas:
         results = run(tables, dispatch__infeasible="warn")
         assert results.metrics["units.import_mwh"] == pytest.approx(1, abs=1e-3)
         assert any("1 MW missing" in text for text in results.summary["warnings"])
 
 
-def test_a_final_charge_out_of_reach_is_a_warning():
-    battery = {"kind": "battery", "power_mw": 1, "capacity_mwh": 10, "final_charge": 1}
+def test_an_end_charge_out_of_reach_is_a_warning():
+    battery = {"kind": "battery", "rating_mw": 1, "capacity_mwh": 10, "end_charge": 1}
     results = run(portfolio({"b": battery}, 2, "1h", "1h"))
     assert results.metrics["units.b.drawn_kwh"] == pytest.approx(2000, rel=1e-4)
-    assert any("the final charge of b is missed by 3.24 MWh" in text for text in results.summary["warnings"])
+    assert any("the end charge of b is missed by 3.24 MWh" in text for text in results.summary["warnings"])
 
 
 def test_late_reports_mend_a_plan_that_an_outage_has_spoilt():
-    battery = {"kind": "battery", "power_mw": 1, "capacity_mwh": 10, "final_charge": 0.7}
+    battery = {"kind": "battery", "rating_mw": 1, "capacity_mwh": 10, "end_charge": 0.7}
     outage = {"at": "0s", "kind": "vpp-down", "lasts": "330min"}
     results = run(portfolio({"b": battery}, 12, "5min", "1h"), links={"latency": "5min"}, events=[outage])
     assert not unit_power_mw(results).b[:66].any()
@@ -132,7 +142,7 @@ def test_line_limits_curtail_a_unit_at_its_bus(tmp_path):
     assert metrics["units.gas.fed_kwh"] == pytest.approx(2000 * 3**0.5 * 20 * 0.1 / 0.8, rel=1e-4)
     assert metrics["loading_max_percent"] == pytest.approx(100, abs=0.1)
     with pytest.raises(RunError, match=r"the limit of line 2 is missed by 0\.5359 MW"):
-        run(tables, dispatch__line_limits=True, units__gas__least_mw=5)
+        run(tables, dispatch__line_limits=True, units__gas__lowest_mw=5)
     with pytest.raises(InputError, match=r"units\.gas\.bus: the network has no bus 7"):
         prepare(tables, {"units.gas.bus": 7})
 
@@ -187,9 +197,9 @@ def test_a_saved_state_goes_on_alike_over_lossy_links(copy_state):
     ("overrides", "words"),
     [
         ({"units.gas.capacity_mwh": 5}, "units.gas: a thermal-plant has no capacity_mwh"),
-        ({"units.b": {"kind": "battery", "power_mw": 1}}, "units.b: a battery needs capacity_mwh"),
+        ({"units.b": {"kind": "battery", "rating_mw": 1}}, "units.b: a battery needs capacity_mwh"),
         ({"units.gas.kind": "coal"}, "units.gas.kind: expected"),
-        ({"units.gas.least_mw": 11}, "least_mw must not be above power_mw"),
+        ({"units.gas.lowest_mw": 11}, "lowest_mw must not be above rating_mw"),
         ({"units.gas.bus": 3}, r"units.gas.bus: needs a \[network\]"),
         ({"dispatch.objective": "primary-reserve"}, "needs reserve_mw"),
         ({"dispatch": {"objective": "primary-reserve", "reserve_mw": 6}}, "room for 5 MW each way"),

@@ -122,7 +122,7 @@ class Planner:
         spot, ordered_mw = outlook.spot_eur_mwh(first, count), self._ordered_mw[first : first + count]
         position_mw, bound = np.nan_to_num(ordered_mw), np.arange(count) < closed
         position_mw[:closed] = outlook.bought_kw[first : first + closed] * outlook.mw_per_kw
-        if settings.objective == "balancing" and updating:
+        if updating and (settings.objective == "balancing" or not self.contract.intraday):
             bound |= ~np.isnan(ordered_mw)
         short, long = imbalance_prices(np.abs(spot), *(share * np.abs(spot) for share in _REGULATING))
         half = settings.spread_eur_mwh / 2
@@ -194,14 +194,15 @@ class Planner:
                 desk.declare(first + closed, open_mw / desk.mw_per_kw)
 
     def _complain(self, breaches: list[Breach], first: int, count: int) -> None:
-        """Name the first limit that must be broken. A final charge that is out of reach never ends the run."""
+        """Name the first limit that must be broken. An end charge that is out of reach never ends the run."""
         hard = [breach for breach in breaches if breach.limit.weight > FINAL]
         limit, _, position, excess = min(hard or breaches, key=lambda breach: breach.position)
         what, size = limit.label, f"{abs(excess):,.4g}" if abs(excess) < 1000 else f"{abs(excess):,.0f}"
         by = f"is missed by {size} {'MWh' if ' charge of ' in what else 'MW'}"
         if what == "balance":
             key, side = ("import_mw", "missing") if excess > 0 else ("export_mw", "left over")
-            what, by = "the power balance", f"has {size} MW {side} beyond dispatch.{key}"
+            most_mw = abs(self.contract.settings.exchange_mw[excess > 0])
+            what, by = "the power balance", f"has {size} MW {side} at dispatch.{key} = {most_mw:g}"
         elif what.startswith("line ") and self._bundles is not None:
             what = f"the limit of {self._bundles.tightest(int(what.split()[1]), position, excess > 0)}"
         start = to_datetime(self.calendar.start_ms(first + (position if hard else count - 1)))

@@ -135,8 +135,8 @@ class _Central(CentralControl):
         planner.record_update(period)
         if (period - calendar.simulated_periods.start) % self._every == 0:
             closed = 0
-            if rules is not None:
-                closed = calendar.period_at(now.time_ms + now.step_ms + to_ms(rules.intraday.gate) - 1) + 1 - period
+            if rules is not None:  # a gate in this very tick comes after the plan, and trades what that declares
+                closed = calendar.period_at(now.time_ms + to_ms(rules.intraday.gate) - 1) + 1 - period
             planner.plan(period, self._horizon, closed)
         self._period, self._external_mw = period, planner.external_mw[:units, period].tolist()
         self._scheduled_mw = planner.power_mw[:units, period].tolist()

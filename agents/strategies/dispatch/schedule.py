@@ -18,7 +18,7 @@ from gridflock.engine.clock import HOUR_MS
 from gridflock.engine.parameters import to_ms
 
 FLEET = "fleet"  # the kind of a node that stands for one
-FINAL = 1.0  # the weight of a final charge, which is given up before any other limit
+FINAL = 1.0  # the weight of an end charge, which is given up before any other limit
 _LEVEL, _RAMP, _LINE, _BALANCE = 1e2, 1e3, 1e4, 1e5
 _MARGIN_EUR_MWH_H = 10_000.0  # for a state of charge that leaves its margins, which no price should pay for
 _FINAL_TOLERANCE = 0.01  # of the capacity: forecast errors in the last periods leave such misses
@@ -145,7 +145,7 @@ class Scheduler:
             terms.append((math.copysign(gain, node.peak_mw), x["wasted"]))
         rows["balance"] = model.rows(count, terms, 0.0, 0.0, FIRM, equal=True)
         if hard:
-            limit = Limit(f"the final charge of {node.name}", FINAL, _FINAL_TOLERANCE * node.capacity_mwh)
+            limit = Limit(f"the end charge of {node.name}", FINAL, _FINAL_TOLERANCE * node.capacity_mwh)
             rows["final"] = model.rows(1, [(1.0, level[-1:])], node.final_mwh, math.inf, limit)
         if node.band_mw or not hard:  # calls and tracking errors can leave it outside these, so they are no hard limits
             band_mwh = node.band_mw * to_ms(self.settings.endurance) / HOUR_MS

@@ -88,4 +88,5 @@ class Contract(Parameters):
 
     settings: DispatchSettings
     nodes: Any  # of `Node`, in the order of the units' numbers
+    intraday: bool = True  # whether a position can still be changed after the day-ahead order
     lines: Any = None  # `Lines`, if their limits count
