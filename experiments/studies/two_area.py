@@ -6,7 +6,7 @@ and 500 water heaters the fast band. Each fleet is scaled to its share of the ar
 hours as it is. Half an hour round a change of the hour is then rerun for shares from 0 to 100 %, with the offices as
 the only loads, without the filter, without the ramp between hourly plans, and with fast generators.
 
-The scenario damps the areas' swing against each other, which the source's parameters hardly do.
+The scenario damps the areas' swing against each other by an assumed 500 MW/Hz; the source's parameters hardly damp it.
 
 The error is the secondary power that the TSO asks for, less what loads and generators give. The first ten minutes,
 in which the offices go over to their plans, do not count. Last, the loads follow a rougher signal in open loop; your
@@ -90,8 +90,9 @@ def _mean_mw(results: Results) -> float:
 def _whole(study: Study, results: Results) -> None:
     series, metrics, settled = results.timeseries, results.metrics, _settled(results)
     answer = pd.DataFrame({"hz": series.frequency_1_hz, "mw": _relief_mw(results, "fridges", "power")})
-    answer = answer.groupby(series.time.dt.floor("min")).mean().diff().dropna()  # changes leave out the sample's drift
-    droop = np.polyfit(answer.hz, answer.mw, 1)[0] / (-_HELD_MW["fridges"] / 2 / FULL_ACTIVATION_HZ)
+    answer = answer.groupby(series.time.dt.floor("min")).mean()
+    ideal_mw_hz = -_HELD_MW["fridges"] / 2 / FULL_ACTIVATION_HZ
+    droops = [100 * np.polyfit(one.hz, one.mw, 1)[0] / ideal_mw_hz for one in (answer, answer.diff().dropna())]
     slow_mw, fast_mw = (_relief_mw(results, fleet, "target") for fleet in ("offices", "tanks"))
     reserve_mw = metrics["pools.secondary.reserve_mw"]
     study.near(
@@ -102,17 +103,14 @@ def _whole(study: Study, results: Results) -> None:
     signal = series.regulation.to_numpy()
     fast = 100 * (signal - low_pass(signal, 40, row_length(results).total_seconds()))
     study.near("The fast band has no bias", "published", 0, fast.mean(), 1.5, "% of the reserve")
-    study.within(
-        "It is small: its 95th percentile", "published", 0, 15, np.percentile(np.abs(fast), 95), "% of the reserve"
-    )
+    study.within("It is small, even at its peak", "published", 0, 15, np.abs(fast).max(), "% of the reserve")
     if not study.quick:  # in a short run with few fridges, their own noise hides the slope
-        study.near(
-            "The fridges' droop, from minute to minute, is near the ideal one",
-            "published",
-            100,
-            100 * droop,
-            10,
-            "% of it",
+        study.difference(
+            "The fridges' droop over the ideal one",
+            "near 100 %, taken as within 5",
+            "{:.0f} % fitted to each minute's mean, and {:.0f} % to the changes between them".format(*droops),
+            "Whether it is within 5 % depends on the seed. The sample's own drift is scaled up with it, and two hours "
+            "of a frequency that strays by a tenth of full activation do not average that out.",
         )
     breaches = max(metrics[f"{fleet}.breach_percent"] for fleet in _HELD_MW)
     study.within("Devices outside comfort, in the fleet with most", "published", 0, 1, breaches, "%")
@@ -128,8 +126,8 @@ def _whole(study: Study, results: Results) -> None:
     }
     study.table("The scenario as it is", pd.DataFrame(rows).T.rename_axis("fleet"))
     study.note(
-        f"The signal has a standard deviation of {signal.std():.2f}, and its fast band reaches "
-        f"{np.abs(fast).max():.0f} % of the reserve. The frequency strays by {metrics['frequency_1_rms_mhz']:.0f} mHz."
+        f"The signal has a standard deviation of {signal.std():.2f}, and the frequency strays by "
+        f"{metrics['frequency_1_rms_mhz']:.0f} mHz."
     )
     figure, axes = draw.panels([1.4, 1.7, 1.4, 1.4])
     draw.line(axes[0], series.time, series.frequency_1_hz, "", draw.INK, label=None, lw=0.7)
@@ -191,7 +189,7 @@ def _sweep(study: Study, base: Results) -> None:
     table = pd.DataFrame(rows).T.dropna(axis=1)
     study.table("Mean error of secondary control, MW", table.rename_axis("loads' share, %"))
     falling = {f"{share} %": table[_ALL][share] for share in reversed(table.index) if share <= 50}
-    study.rising("With water heaters on the fast band, the error falls as the loads' share grows", falling, "MW")
+    study.rising("With water heaters on the fast band, the error falls as the loads take up to half", falling, "MW")
     study.rising("Fast generators track better than slow ones", {"fast": fast_mw, "slow": slow_mw}, "MW")
     if not study.quick:
         gains_mw = {f"{low} to {low + 20} %": table[_ALL][low] - table[_ALL][low + 20] for low in (80, 0)}
@@ -200,6 +198,13 @@ def _sweep(study: Study, base: Results) -> None:
         study.rising("Loads alone track better than slow generators", ends_mw, "MW")
         for share in (20, 40, 60, 80):
             study.rising(f"At {share} %, generators are worse at the fast band than heaters", rows[share], "MW")
+        study.difference(
+            "The error as the loads' share grows from 40 to 60, 80 and 100 %",
+            "falls all the way, and levels off at 80 %",
+            "{:.2f}, {:.2f}, {:.2f} and {:.2f} MW".format(*table[_ALL].loc[[40, 60, 80, 100]]),
+            "The samples' own errors are scaled up with the share, and at high shares they can outweigh what is gained "
+            "on the generators. So only the fall up to half is claimed.",
+        )
         study.difference(
             "The error with generators alone, and with offices alone",
             "2.73 and 2.56 MW, and no gain in between",
@@ -246,7 +251,7 @@ def _open_loop(study: Study) -> None:
     if not tracking.recorded(study):
         best_mw = mean_mw[[pools[-1], "slow generators"]].to_dict()
         study.rising("In open loop, the pool at 60 s beats slow generators", best_mw, "MW")
-        study.rising("A longer period of the filter tracks better", mean_mw[[pools[-1], pools[0]]].to_dict(), "MW")
+        study.rising("A filter at 60 s tracks better than one at 20 s", mean_mw[[pools[-1], pools[0]]].to_dict(), "MW")
         study.rising("It asks more of the heaters", heaters_mw[pools].to_dict(), "MW")
     study.difference(
         "Offices with no filter, and the pool at 20 and 40 s, against slow generators",
@@ -256,6 +261,13 @@ def _open_loop(study: Study) -> None:
         ),
         "The source's signal is a Swiss record that is not to hand. The one made up here moves every second, often "
         "faster than the heat pumps can ramp, while the steam units have no limit on their ramp.",
+    )
+    study.difference(
+        "The pool's error at 20, 40 and 60 s",
+        "falls at each step",
+        "{:.1f}, {:.1f} and {:.1f} MW".format(*mean_mw[pools]),
+        "A longer period spares the heat pumps, but asks more of the heaters, whose room and error do not change with "
+        "it. So only the ends are claimed, and only the pool at 60 s against slow generators.",
     )
     study.difference(
         "The pool at 40 s against fast generators",
