@@ -140,7 +140,7 @@ def test_a_fleet_that_backs_a_pool_takes_room_but_has_no_minimum_bid_and_no_inco
     [
         ({"network.loading_percent": 20, "network.caps.margin_percent": 20}, "must be below loading_percent"),
         ({"network.lowest_pu": 0.98, "network.highest_pu": 1.02, "network.caps.margin_pu": 0.03}, "leaves no room"),
-        ({"units.store": {"kind": "battery", "power_mw": 1, "capacity_mwh": 1}}, "use dispatch.line_limits"),
+        ({"units.store": {"kind": "battery", "rating_mw": 1, "capacity_mwh": 1}}, "use dispatch.line_limits"),
     ],
 )
 def test_bad_input_is_refused(tables, overrides, complaint):
