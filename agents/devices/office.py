@@ -179,7 +179,9 @@ class Office(Device):
         if (capacities := self._capacities_j_k()) is not None:
             store_kwh = capacities.sum(axis=1) * (high_c - low_c) * self.rating_w / abs(self.full_w_m2) / 3.6e6
         sums = (float(each.sum()) for each in (charge, room_c, store_kwh, charge * store_kwh))
-        return Survey(int(breaches), *sums, up_kw=power_kw, down_kw=float(self.rating_w.sum()) / 1000 - power_kw)
+        return Survey(int(breaches), *sums)._replace(
+            up_kw=power_kw, down_kw=float(self.rating_w.sum()) / 1000 - power_kw
+        )
 
     def _capacities_j_k(self) -> FloatArray | None:
         return None if self.parameters.models else np.array([model.capacities_j_k for model in self.models])[self.kind]
@@ -188,7 +190,7 @@ class Office(Device):
         """None for a user's own models, whose states need not be temperatures."""
         if (capacities := self._capacities_j_k()) is None:
             return None
-        from_outside = np.array([model.capacities_j_k @ model.inputs for model in self.models])[self.kind]
+        from_outside = np.einsum("is,isu->iu", capacities, np.array([model.inputs for model in self.models])[self.kind])
         gain_w_m2 = (from_outside * self._latest).sum(axis=1) - from_outside[:, 1] * self.temperature_c
         return HeatBalance(self.floor_m2 * (capacities * self.state_c.T).sum(axis=1), self.floor_m2 * gain_w_m2)
 

@@ -6,6 +6,7 @@ the VPP filters and broadcasts the signal, and the heat pumps follow it.
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from gridflock.agents.strategies.buildings.office_control import Baseline, Offic
 from gridflock.agents.strategies.buildings.prospects import Horizon, Prospect
 from gridflock.agents.strategies.buildings.reserve_programme import Sale, Symmetry
 from gridflock.agents.strategies.buildings.reserve_scheduling import Pooled, Task, schedule_pool, sold_kw, totals_kw
-from gridflock.agents.strategy import Capacity, CentralControl, Feedback, Strategy
+from gridflock.agents.strategy import Capacity, CentralControl, Feedback, Fleet, Strategy
 from gridflock.agents.surroundings import HISTORY_STEP_MS
 from gridflock.engine.arrays import FloatArray
 from gridflock.engine.clock import HOUR_MS, MINUTE_MS, Moment, to_datetime
@@ -226,3 +227,11 @@ class ReserveHierarchy(Strategy):
     Parameters = HierarchyParameters
     Local = OfficeControl
     Central = _Central
+
+    @classmethod
+    def problems(cls, fleet: Fleet, step_ms: int, period_ms: int) -> Iterable[str]:
+        options, office = fleet.strategy_parameters, fleet.device_parameters
+        if isinstance(options, HierarchyParameters) and isinstance(office, OfficeParameters):
+            low_c, high_c = office.comfort_c
+            if 2 * options.margin_k >= high_c - low_c:
+                yield f"reserve-hierarchy.margin_k leaves nothing of a comfort band of {high_c - low_c:g} K; lower it"

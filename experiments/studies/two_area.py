@@ -7,6 +7,7 @@ hours as it is. Half an hour round a change of the hour is then rerun for shares
 the only loads, without the filter, without the ramp between hourly plans, and with fast generators.
 
 The scenario damps the areas' swing against each other by an assumed 500 MW/Hz; the source's parameters hardly damp it.
+Its heat pumps have no minimum load, where the source's have 15 to 30 %, which spares a mixed-integer programme.
 
 The error is the secondary power that the TSO asks for, less what loads and generators give. The first ten minutes,
 in which the offices go over to their plans, do not count. Last, the loads follow a rougher signal in open loop; your

@@ -20,7 +20,7 @@ def task(push_k, steps, lowest_c=21.0):
 
 def run(overrides=None, **tables):
     given = {
-        "time": {"start": "2024-04-20T10:40:00Z", "duration": "40min", "step": "4s"},
+        "time": {"start": "2024-04-20T10:50:00Z", "duration": "24min", "step": "4s"},
         "households": {"count": 1, "base_load_kw": 0},
         "fleets": {"f": {"device": "air-handler", "strategy": "fan-regulation", "fan-regulation": {"horizon": "2h"}}},
         "frequency": {"model": "none"},

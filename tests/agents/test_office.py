@@ -74,8 +74,8 @@ def test_a_room_follows_its_closed_form_and_gains_heat_only_in_working_hours(ord
         assert block.temperature_c == pytest.approx(6.5 + (22 - 6.5) * math.exp(-0.144) + people_k, abs=1e-6)
 
 
-def test_steps_of_a_second_and_of_an_hour_give_the_same_rooms_and_energy(ordered):
-    (fine, often), (coarse, once) = (ordered(scenario({}, step, "1h"), 130e3) for step in ("1s", "1h"))
+def test_steps_of_a_second_and_of_half_an_hour_give_the_same_rooms_and_energy(ordered):
+    (fine, often), (coarse, once) = (ordered(scenario({}, step, "30min"), 130e3) for step in ("1s", "30min"))
     assert coarse.temperature_c == pytest.approx(fine.temperature_c, abs=2e-3)
     assert once.metrics["f.energy_kwh"] == pytest.approx(often.metrics["f.energy_kwh"], rel=1e-6)
 
@@ -91,13 +91,15 @@ def test_own_models_of_any_order_and_step_run_alike_and_are_kept_in_the_scenario
     stay = math.exp(-2e-5 * 900)
     discrete = {"a": [[stay, 0], [0, 0.5]], "b": [(1 - stay) / 2, 1], "e": [[1 - stay, 0, 3 * (1 - stay)], [0, 1, 0]]}
     models = [ROOM, discrete | {"c": [1, 0], "step": "15min"}]
-    tables = scenario({"models": models, "heat_delay_s": 50, "heat_lag_s": 9, "power_delay_s": 1, "power_lag_s": 1})
+    tables = scenario(
+        {"models": models, "heat_delay_s": 50, "heat_lag_s": 9, "power_delay_s": 1, "power_lag_s": 1}, "15min", "1h"
+    )
     block, _ = ordered(tables, 90e3)
     assert block.temperature_c[1::2] == pytest.approx(block.temperature_c[::2], abs=1e-9)
     with gridflock.Simulation(tables, out=tmp_path / "run", workers=0) as simulation:
         first = simulation.finish(report=False)
     assert first.scenario["fleets"]["f"]["office"]["models"] == models
-    assert gridflock.run(tmp_path / "run" / "scenario.toml", workers=0).digest == first.digest
+    assert ordered(tmp_path / "run" / "scenario.toml", math.nan)[1].digest == first.digest
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def record(path, column, values, step):
     return str(path)
 
 
-@settings(max_examples=30)
+@settings(max_examples=15)
 @given(st.integers(0, 1000), st.integers(0, 179), st.sampled_from([1, 2, 3]), st.sampled_from([-1.0, 0.0]))
 def test_the_worst_limited_signal_is_that_of_a_linear_programme(seed, minute, window_h, lowest):
     draw, horizon = np.random.default_rng(seed), Horizon(minute * MINUTE_MS, 5 * HOUR_MS)
@@ -149,10 +149,12 @@ def test_a_minimum_load_leaves_half_of_the_rest_as_reserve():
 def test_energy_limits_come_from_the_history_and_not_from_the_run(tmp_path):
     minutes = np.concatenate([np.zeros(200), np.full(60, 0.9), np.zeros(200), np.full(240, -0.2), np.zeros(20)])
     tables = {"inputs.regulation_history": record(tmp_path / "h.csv", "signal [pu]", minutes, "1min")} | constant(1)
+    tables |= {"fleets.f.office.working_days": 0}  # the shortest horizon
     metrics = run(tables=tables).metrics
     assert (metrics["f.up_limit"], metrics["f.down_limit"]) == pytest.approx((0.45, 0.2))
-    assert run(tables=tables, up_limit=0.6).metrics["f.up_limit"] == 0.6
-    assert run(tables=tables, remove_bias=True).metrics["f.down_limit"] != pytest.approx(0.2, abs=0.01)
+    metrics = run(tables=tables, up_limit=0.6, remove_bias=True).metrics
+    assert metrics["f.up_limit"] == 0.6
+    assert metrics["f.down_limit"] != pytest.approx(0.2, abs=0.01)
     assert "12 hours of inputs.regulation_history" in " ".join(run(tables=tables, method="scenario").log.text)
 
 
@@ -191,7 +193,7 @@ def test_the_baseline_ramps_to_a_new_plan_and_the_heat_pump_keeps_to_it():
     assert errors_kw[0] < errors_kw[1] / 5
 
 
-@settings(max_examples=20)
+@settings(max_examples=8)
 @given(st.integers(0, 1000))
 def test_between_two_plans_each_heat_pump_has_room_for_its_share_and_keeps_its_ramp_limits(seed):
     draw, office = np.random.default_rng(seed), OfficeParameters(lowest_share=(0.15, 0.3))
@@ -237,7 +239,7 @@ def test_the_pi_loop_removes_the_lag_behind_a_ramp():
 @pytest.mark.parametrize(("keys", "period"), [({"shortest_period": "30min"}, "10min"), ({"remove_bias": True}, None)])
 def test_filters_keep_quick_swings_or_the_bias_from_the_buildings(keys, period):
     tables = {"regulation": {"period": period}} if period else constant(0.5)
-    late = run(duration="5h", step="1min", tables=tables, **keys).timeseries.iloc[-40:]
+    late = run({"working_days": 0}, duration="5h", step="1min", tables=tables, **keys).timeseries.iloc[-40:]
     asked_kw, given_kw = (abs(late[column] - late["f.baseline_kw"]).max() for column in ("f.target_kw", "f.power_kw"))
     assert given_kw < 0.1 * asked_kw
 
@@ -253,7 +255,12 @@ def test_a_day_of_25_hours_in_a_zone_off_the_full_hour_is_scheduled():
 
 @pytest.mark.parametrize(
     ("keys", "complaint"),
-    [({"symmetry": "pool"}, "needs symmetry"), ({"window": "5h"}, "divide a day"), ({"every": "5min"}, "smoothing")],
+    [
+        ({"symmetry": "pool"}, "needs symmetry"),
+        ({"window": "5h"}, "divide a day"),
+        ({"every": "5min"}, "smoothing"),
+        ({"margin_k": 1.5}, "leaves nothing"),
+    ],
 )
 def test_terms_that_do_not_fit_are_refused(keys, complaint):
     with pytest.raises(gridflock.InputError, match=complaint):

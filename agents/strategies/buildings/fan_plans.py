@@ -6,7 +6,7 @@ enough at N + w_lim (N+ - N), with a high price on each kelvin beyond. The probl
 quadratic programmes finds a local optimum, and every iterate keeps the fan's limits.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -123,7 +123,8 @@ class _Search:
         cell, task, p, n = self.cell, self.task, self.cell.parameters, len(self.room)
         (a11, a12, a21, a22), limit, zeros = p.dynamics, task.energy_limit, np.zeros(n)
         speeds, rooms, held = np.arange(n), np.where(self.blocks < 0, -1, n + self.blocks), self.blocks >= 0
-        columns, rows, others = 7 * n + self.free, _Rows(), []
+        columns, rows = 7 * n + self.free, _Rows()
+        others: list[tuple[Any, ...]] = []
         cost, curvature = np.zeros(columns), np.zeros(columns)
         cost[:n] = 100 * np.polyval(self._slope, self.speed) / self.size_w
         curvature[:n] = 1e4 * np.maximum(np.polyval(np.polyder(self._slope), self.speed), 0) / self.size_w
@@ -159,7 +160,8 @@ class _Search:
 
     def run(self, price_ratio: float) -> FanPlan:
         n, solved = len(self.room), True
-        pull, last = np.full(n + self.free, _FIRST_PULL), np.zeros(n + self.free)
+        pull = np.full(n + self.free, _FIRST_PULL)
+        last: FloatArray = np.zeros(n + self.free)
         for _ in range(_MOST_ROUNDS):
             if (change := self._change(price_ratio, pull)) is None:
                 solved = False

@@ -111,7 +111,7 @@ class OfficeControl(LocalControl):
             held = np.zeros((2, len(self._signal), len(horizon.hours)))
             coming = self._reserves[:, :, horizon.hours.start : horizon.hours.stop]
             held[:, :, : coming.shape[2]] = coming
-            self._from = offices.present.T.copy()
+            self._from = np.array(offices.present.T, dtype=np.float64)
             if self._planned_ms is None:
                 self._from[1:] = offices.present.T[1:] = held[:, :, 0]
             load = self._cheapest(horizon, offices, held)

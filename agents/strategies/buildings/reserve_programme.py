@@ -101,7 +101,8 @@ class Programme:
         self._shift_of = sale.shift_of if len(offices) > 1 else sale.block_of
         self._shifts = np.zeros((len(self._hour_h), self._shift_of.max(initial=-1) + 1))  # a row per hour
         self._shifts[np.arange(len(self._hour_h))[sale.hours], self._shift_of] = 1
-        self._margins = [(np.zeros(0), np.zeros(0))] * len(offices)  # each one's reserves, and what is known for them
+        # Each one's reserves, and what is known for them.
+        self._margins: list[tuple[FloatArray, FloatArray]] = [(np.zeros(0), np.zeros(0))] * len(offices)
         self._columns = [self._office(number, price_eur_mwh) for number in range(len(offices))]
         self._totals = self._product()
         self._x = np.zeros(0)
