@@ -26,13 +26,15 @@ PAIRS = [
     if issubclass(device_class, strategy_class.suits)
 ]
 BY_ORDER = ("price-optimal", "demand-bidding", "shared-flexibility")  # a mean power, in the thermostat's place
+# Under these, each device solves programmes.
+FEW = {"reserve-hierarchy": {"share": 0.02, "reserve_kw": 25}, "fan-regulation": {"share": 0.02}}
 every_pair = pytest.mark.parametrize(("device", "strategy"), PAIRS)
 
 
 def scenario(device, strategy, **tables):
     """A quarter of an hour across a period's end, in which every reserve is called on."""
     lockout = {"lockout_s": 45.0} if "lockout_s" in registry.devices()[device].Parameters.model_fields else {}
-    few = {"share": 0.08, "reserve_kw": 100} if strategy == "reserve-hierarchy" else {}  # each solves programmes
+    few = FEW.get(strategy, {})
     return {
         "plugins": EXAMPLES,
         "time": {"start": "2024-03-20T06:52:00Z", "duration": "15min", "step": "2s"},
