@@ -13,10 +13,15 @@ setup: .venv/installed
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev,simbench]'
 	touch $@
 
+# PyPSA is large, and only one test needs it.
+.venv/crosscheck: .venv/installed
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt -e '.[crosscheck]'
+	touch $@
+
 demo: setup
 	$(BIN)/gridflock run vpp-day
 
-test: setup
+test: .venv/crosscheck
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: setup

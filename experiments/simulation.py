@@ -11,6 +11,7 @@ import weakref
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, nullcontext
 from datetime import datetime, timedelta
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
@@ -37,6 +38,11 @@ _PACKAGES = ("gridflock", "mesa", "numba", "numpy", "pandapower", "pandas", "pya
 _log = logging.getLogger("gridflock")
 
 
+@cache
+def _versions() -> dict[str, str]:
+    return {package: version(package) for package in _PACKAGES}
+
+
 def _first_summary(setting: Setting, scenario_text: str) -> dict[str, Any]:
     scenario = setting.scenario
     sizes = {fleet.name: fleet.size for fleet in scenario.fleets if fleet.name != BASE_LOAD}
@@ -53,7 +59,7 @@ def _first_summary(setting: Setting, scenario_text: str) -> dict[str, Any]:
         "metrics": {},
         "notices": list(setting.notices),
         "incidents": [],
-        "versions": {"python": platform.python_version()} | {package: version(package) for package in _PACKAGES},
+        "versions": {"python": platform.python_version()} | _versions(),
         "scenario_sha256": hashlib.sha256(scenario_text.encode()).hexdigest(),
         "inputs": setting.files,
     }

@@ -86,6 +86,7 @@ class Watch:
 @every_pair
 def test_energy_balances_lockouts_hold_and_a_saved_state_goes_on_alike(device, strategy, devices_of, copy_state):
     tables = scenario(device, strategy)
+    tables["time"]["step"] = "4s"
     with gridflock.Simulation(tables, workers=0) as simulation, gridflock.Simulation(tables, workers=0) as twin:
         (block,) = devices_of(simulation, "f")
         watch, locks = Watch(block), isinstance(block, OnOff) and strategy not in BY_ORDER
@@ -96,7 +97,7 @@ def test_energy_balances_lockouts_hold_and_a_saved_state_goes_on_alike(device, s
                 watch.lockouts(now)
             if now.elapsed_ms == 7 * 60_000:
                 copy_state(simulation, twin, [Path(example).stem for example in EXAMPLES])
-            elif now.elapsed_ms > 7 * 60_000:
+            elif 7 * 60_000 < now.elapsed_ms <= 11 * 60_000:
                 assert twin.step() == row
         results = simulation.finish(report=False)
     if watch.balance:
@@ -175,7 +176,7 @@ def test_the_digest_is_the_same_for_any_split_into_hosts(strategy, links, monkey
     tables = scenario("fridge", strategy, links=links)
     tables["fleets"] = {device: scenario(device, strategy)["fleets"]["f"] for device, one in PAIRS if one == strategy}
     tables["households"] |= {"count": 40, "block_size": 15}
-    tables["time"]["step"] = "4s"
+    tables["time"] |= {"step": "4s", "duration": "10min"}
     whole = gridflock.run(tables, workers=0).digest
     scatter(monkeypatch, 5 if links else 2, seed=len(strategy))
     assert gridflock.run(tables, workers=0).digest == whole

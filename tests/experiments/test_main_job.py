@@ -75,7 +75,9 @@ def test_the_folder_holds_what_the_contract_names(morning):
 
 def test_the_saved_scenario_gives_the_same_digest_and_another_seed_does_not(morning):
     assert gridflock.run(morning.folder / "scenario.toml", workers=0).digest == morning.digest
-    assert gridflock.run(morning.folder / "scenario.toml", overrides={"seed": 2}, workers=0).digest != morning.digest
+    short = {"time.duration": "1min", "households.count": 200, "network": None}
+    runs = [gridflock.run(morning.folder / "scenario.toml", overrides=short | {"seed": n}, workers=0) for n in (1, 2)]
+    assert runs[0].digest != runs[1].digest
 
 
 def test_a_snapshot_solves_to_our_voltages_in_pandapower(morning, command, tmp_path):

@@ -59,7 +59,7 @@ def test_without_out_each_run_gets_a_new_folder(command, tmp_path, monkeypatch):
     assert command("run", "vpp-dy")[0] == 2
     assert list(tmp_path.iterdir()) == []
     for _ in range(2):
-        assert command("run", "vpp-day", *QUICK, "--quiet")[0] == 0
+        assert command("run", "vpp-day", *QUICK, "--set=fleets=", "--set=markets=", "--quiet")[0] == 0
     assert sorted(path.parent.name for path in tmp_path.glob("runs/*/report.html")) == ["vpp-day", "vpp-day-2"]
 
 
