@@ -23,7 +23,7 @@ def remarks_on_sessions(sessions: Sessions | None, fleets: Sequence[Fleet], cloc
     hours = (sessions.departure_ms - sessions.arrival_ms) / HOUR_MS
     start_ms, end_ms = clock.local_ms(np.array([clock.start_ms, clock.end_ms]))
     for name, one in replaying.items():
-        most_kw = one["charger_kw"][1]
+        most_kw = one["rating_kw"][1]
         if count := np.count_nonzero(sessions.energy_kwh > most_kw * hours + 1e-6):
             yield (
                 f"inputs.ev_sessions: {count:,} of {len(hours):,} sessions ask for more than {most_kw:g} kW gives in "

@@ -32,7 +32,7 @@ _SESSIONS, _ASKED, _EMPTY, _IMPOSSIBLE, _BEYOND, _SHORT, _MISSED = range(len(_FI
 
 
 class EvParameters(Parameters):
-    charger_kw: Spread = spread((3.7, 11), "The most that a car draws", unit="kW", low=0.1, high=1000)
+    rating_kw: Spread = spread((3.7, 11), "The most that a car draws", unit="kW", low=0.1, high=1000)
     plug_in_chance: float = parameter(0.8, "That a car is plugged in on a given day", low=0, high=1)
     arrival_hour: Spread = spread((16, 21), "When, by the local clock; drawn each day", unit="h", low=0, high=24)
     stay_h: Spread = spread((10, 14), "For how long; drawn each day", unit="h", low=0, high=24)
@@ -138,7 +138,7 @@ class Ev(Shiftable):
 
     def __init__(self, parameters: EvParameters, cohort: Cohort) -> None:
         super().__init__(parameters, cohort)
-        self.rating_w = 1000 * cohort.uniform("charger", parameters.charger_kw)
+        self.rating_w = 1000 * cohort.uniform("charger", parameters.rating_kw)
         self.need_j = np.zeros(len(cohort))  # 0 when it is full or away
         self.departure_ms = np.zeros(len(cohort), dtype=np.int64)
         habits = Habits(parameters.plug_in_chance, parameters.arrival_hour, parameters.stay_h, parameters.energy_kwh)

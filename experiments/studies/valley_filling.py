@@ -88,7 +88,7 @@ def conduct(study: Study) -> None:
     _transitions(study)
     tables = _night(study, "12min" if study.quick else "6min")
     tables["inputs"]["ev_sessions"] = _sessions(study)
-    tables["fleets"] = {"cars": {"device": "ev", "ev": {"charger_kw": _CHARGER_KW, "keep_dates": True}}}
+    tables["fleets"] = {"cars": {"device": "ev", "ev": {"rating_kw": _CHARGER_KW, "keep_dates": True}}}
     figure, (rivals, filled, urgent) = draw.panels([2.2, 2.2, 1.5])
     rows = {}
     for case, overrides in _cases(study.quick).items():

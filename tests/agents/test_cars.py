@@ -27,7 +27,7 @@ def with_log(tables, folder, rows):
     return tables | {"inputs": {"ev_sessions": {"path": path, "timezone": "UTC"}}}
 
 
-ONE = {"plug_in_chance": 1.0, "charger_kw": 4, "arrival_hour": 18.125, "stay_h": 12, "energy_kwh": 10}
+ONE = {"plug_in_chance": 1.0, "rating_kw": 4, "arrival_hour": 18.125, "stay_h": 12, "energy_kwh": 10}
 
 
 def test_left_alone_a_car_charges_at_full_power_from_its_arrival_as_forecast():
@@ -65,7 +65,7 @@ def test_the_corridor_lies_between_never_ordering_power_and_never_holding_back(d
 def test_without_foresight_a_home_expects_the_sessions_of_a_week_before(tmp_path, strategy):
     rows = ["a,2024-01-10 15:00,2024-01-10 16:00,4", "a,2024-01-17 20:00,2024-01-17 22:00,8"]
     tables = with_log(
-        cars(1, duration="12h", step="1h", strategy=strategy, charger_kw=4, keep_dates=True), tmp_path, rows
+        cars(1, duration="12h", step="1h", strategy=strategy, rating_kw=4, keep_dates=True), tmp_path, rows
     )
     real_kw = [0] * 8 + [4, 4, 0, 0]
     for foresight, baseline_kw in ((False, [0, 0, 0, 4] + [0] * 8), (True, real_kw)):
@@ -76,7 +76,7 @@ def test_without_foresight_a_home_expects_the_sessions_of_a_week_before(tmp_path
 
 def test_a_car_that_is_plugged_in_is_not_expected_again(tmp_path, devices_of):
     rows = ["a,2024-01-10 15:00,2024-01-10 18:00,4", "a,2024-01-17 12:00,2024-01-17 16:00,8"]
-    tables = with_log(cars(1, duration="1h", charger_kw=4, keep_dates=True), tmp_path, rows)
+    tables = with_log(cars(1, duration="1h", rating_kw=4, keep_dates=True), tmp_path, rows)
     with gridflock.Simulation(tables, workers=0) as simulation:
         (block,) = devices_of(simulation, "f")
         assert block.corridor(block.cohort.clock.start_ms, 3_600_000, 6).most_w.tolist() == [[4000] * 4 + [0, 0]]
@@ -98,7 +98,7 @@ def test_every_odd_session_is_counted_in_the_summary_and_the_report(tmp_path):
         "a,2024-01-17 19:00,2024-01-17 20:00,NA",
         "a,2024-01-17 22:00,2024-01-17 21:00,2",
     ]
-    tables = with_log(cars(1, duration="12h", charger_kw=4, keep_dates=True), tmp_path, rows)
+    tables = with_log(cars(1, duration="12h", rating_kw=4, keep_dates=True), tmp_path, rows)
     results = gridflock.Simulation(tables, out=tmp_path / "out", workers=0).finish()
     assert results.metrics["f.energy_kwh"] == pytest.approx(5.4)
     assert results.metrics["f.missed_kwh"] == pytest.approx(0.6)
@@ -130,7 +130,7 @@ def test_a_record_that_does_not_fit_the_run_is_pointed_out(tmp_path, options, lo
 
 
 def test_a_record_of_other_dates_keeps_its_weekday_and_local_time(tmp_path):
-    tables = cars(3, "2024-07-14T22:00:00Z", "7d", "1h", charger_kw=5) | {"markets": {"period": "1h"}}
+    tables = cars(3, "2024-07-14T22:00:00Z", "7d", "1h", rating_kw=5) | {"markets": {"period": "1h"}}
     tables = with_log(tables, tmp_path, ["a,2020-01-17 13:00,2020-01-17 15:00,5"])  # a Friday in winter
     tables["time"]["timezone"] = tables["inputs"]["ev_sessions"]["timezone"] = "Europe/Berlin"
     series = gridflock.run(tables, workers=0).timeseries

@@ -210,7 +210,7 @@ def test_a_heater_that_is_on_or_off_moves_its_energy_to_cheap_hours():
 
 
 def test_a_car_charges_in_the_cheap_hours_and_leaves_full():
-    car = {"plug_in_chance": 1, "arrival_hour": 17.5, "stay_h": 9, "energy_kwh": 12, "charger_kw": 4}
+    car = {"plug_in_chance": 1, "arrival_hour": 17.5, "stay_h": 9, "energy_kwh": 12, "rating_kw": 4}
     time = {"start": "2024-01-17T16:15:00Z", "duration": "12h", "step": "15min"}
     tariff = DAY_AND_NIGHT | {"changes": [{"at": "45min", "factor": 0.1}]}
     results = run({"ev": car}, time=time, tariff=tariff)

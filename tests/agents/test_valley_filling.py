@@ -95,7 +95,7 @@ def test_no_deadline_that_can_be_met_is_missed_whatever_the_links_lose(seed, lin
 
 @pytest.mark.parametrize(("fleets", "level_kw"), [("f", None), ("fg", 520.0)])
 def test_the_night_is_flat_and_its_energy_is_in_the_baseline(fleets, level_kw):
-    tables = night(1000, ev={"charger_kw": 3.7}, level_kw=level_kw, controller="myopic")
+    tables = night(1000, ev={"rating_kw": 3.7}, level_kw=level_kw, controller="myopic")
     tables["fleets"] = dict.fromkeys(fleets, tables["fleets"]["f"] | {"share": 0.3 / len(fleets)})
     results = gridflock.run(tables | {"forecasts": {"perfect_foresight": True}}, workers=0)
     series = results.timeseries[results.timeseries.time.dt.hour.between(0, 3)]
