@@ -68,7 +68,7 @@ def _check(tables: Tables, settings: DispatchSettings, findings: Findings) -> No
             most = f"up to {_LONGEST_PLAN:,} whole periods of {format_duration(period)}, which markets.period sets"
             findings.add(f"dispatch.{key}", f"must be {most}")
     if tables.markets and settings.horizon <= tables.markets.intraday.gate:
-        findings.notices.append("dispatch.horizon ends before the intraday gate, so every update is an imbalance")
+        findings.notices.append("dispatch.horizon ends before the intraday gate, so no update can be traded")
     if settings.objective == "tertiary-reserve" and tables.markets is None and tables.signal is None:
         findings.notices.append("dispatch: nothing calls on tertiary reserve without [markets] or a test [signal]")
 

@@ -36,8 +36,8 @@ def net_import_mw(results: Results, mw_per_kw: Mapping[str, float]) -> pd.Series
     return (series * [mw_per_kw[name] for name in names]).sum(axis=1)
 
 
-def _revenue(results: Results, hours: FloatArray) -> tuple[float, float]:
-    """For capacity, and for the energy of aFRR and of balancing bids, as the ledger pays them."""
+def _revenue(results: Results, hours: FloatArray) -> tuple[float, float, float]:
+    """For capacity, and for the energy of aFRR and of balancing bids, as the ledger pays them; and the penalties."""
     trades, periods = results.trades[results.trades.fleet == UNITS], results.settlement.drop_duplicates("time")
     called = trades[trades.market == BALANCING]
     energy_eur = (called.energy_mwh * called.cleared_eur * np.where(called.direction == "up", 1, -1)).sum()
@@ -50,13 +50,16 @@ def _revenue(results: Results, hours: FloatArray) -> tuple[float, float]:
         for sign, side in ((1, "up"), (-1, "down")):
             kwh = figures.value[(figures.fleet == UNITS) & (figures.name == f"called_{side}_kwh")].to_numpy()
             energy_eur += sign * np.sum(share * kwh / 1000 * periods[f"{side}_eur_mwh"].to_numpy())
-    return float(np.sum(eur_h * hours)), float(energy_eur)
+    verdicts = results.delivery[results.delivery.fleet == UNITS].set_index("time")
+    missed = (verdicts.missing_mwh / verdicts.asked_mwh).reindex(periods.time).fillna(0.0).to_numpy()
+    penalty_eur = results.scenario["markets"]["delivery"]["penalty"] * np.sum(np.maximum(eur_h, 0) * hours * missed)
+    return float(np.sum(eur_h * hours)), float(energy_eur), float(penalty_eur)
 
 
 def unit_metrics(
     results: Results, metrics: Mapping[str, float], mw_per_kw: Mapping[str, float], row_hours: FloatArray
 ) -> Iterator[tuple[str, float]]:
-    """Peak and ramps are those of the periods' means. The profit is Koch's (2012) equation 7.1."""
+    """Peak and ramps are those of the periods' means. The profit is Koch's (2012) equation 7.1, less penalties."""
     scenario, net_mw = results.scenario, net_import_mw(results, mw_per_kw)
 
     def total(figure: str) -> float:
@@ -83,8 +86,9 @@ def unit_metrics(
                 scenario["time"]["start"] + parse_duration(scenario["time"]["duration"]),
             )
             spans = (covered + period).clip(upper=end) - covered.clip(lower=start)
-            capacity_eur, energy_eur = _revenue(results, spans.dt.total_seconds().to_numpy() / 3600)
+            capacity_eur, energy_eur, penalty_eur = _revenue(results, spans.dt.total_seconds().to_numpy() / 3600)
             yield "reserve_capacity_eur", capacity_eur
             yield "reserve_energy_eur", energy_eur
+            yield "reserve_penalty_eur", penalty_eur
             forgone_eur = metrics[f"{UNITS}.reserve_opportunity_eur"]
-            yield "reserve_profit_eur", capacity_eur + energy_eur - sum(costs.values()) - forgone_eur
+            yield "reserve_profit_eur", capacity_eur + energy_eur - sum(costs.values()) - forgone_eur - penalty_eur

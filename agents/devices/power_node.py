@@ -152,6 +152,11 @@ class Node(NamedTuple):
         return self.kind == "thermal-plant"
 
     @property
+    def is_variable(self) -> bool:
+        """Whether its power follows a profile, with no store in between."""
+        return bool(self.peak_mw) and not self.capacity_mwh
+
+    @property
     def room_mw(self) -> float:
         """The widest symmetric reserve that it could hold."""
         if self.feed_mw and self.draw_mw:

@@ -63,6 +63,7 @@ class Units(Device):
         self.power_w = np.zeros(size)  # type: ignore[assignment]  # in double precision, for gigawatts
         self.order_w, self.scheduled_w = np.full(size, math.nan), np.full(size, math.nan)
         self.stored_mwh = [node.initial_mwh for node in self.nodes]
+        self.external_mw = [0.0] * size  # each one's supply, or if negative its demand, in the last step
         self._before_mw, self._called_mw = [math.nan] * size, [0.0] * size
         self._sums = [[0.0] * len(_FIGURES) for _ in numbers]  # in MWh and EUR
         self._ended = False
@@ -76,7 +77,7 @@ class Units(Device):
             if node.band_mw:
                 called_mw = scheduled_w[i] / 1e6 - step.power_mw
                 self._count_reserve(i, node, 0.0 if math.isnan(called_mw + orders_w[i]) else called_mw, hours)
-            self.stored_mwh[i], self._before_mw[i] = step.stored_mwh, step.power_mw
+            self.stored_mwh[i], self.external_mw[i], self._before_mw[i] = step.stored_mwh, external_mw, step.power_mw
         self.power_w[:] = [1e6 * mw for mw in self._before_mw]
         self._ended = now.time_ms + now.step_ms == self.cohort.clock.end_ms
 

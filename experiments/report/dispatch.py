@@ -16,7 +16,7 @@ from gridflock.experiments.unit_metrics import has_units, net_import_mw, vpp_fle
 _COLUMNS = ("fed", "drawn", "curtailed", "unserved", "conversion_loss", "standing_loss", "stored")
 _COLOURS = (*draw.PALETTE, "#8c613c", "#b8b03a", "#5d4a9c", draw.GREY)
 _MOST_ROWS = 700
-_RESERVE = ("capacity", "energy", "cycling", "ramping", "fuel", "opportunity", "profit")
+_RESERVE = ("capacity", "energy", "cycling", "ramping", "fuel", "opportunity", "penalty", "profit")
 
 
 def unit_power_mw(results: Results) -> pd.DataFrame:

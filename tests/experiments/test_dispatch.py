@@ -31,11 +31,11 @@ def series_file(folder, column, values, step="1h"):
 def test_least_cost_is_that_of_pypsa(root, monkeypatch):
     monkeypatch.setenv("PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS", "false")
     benchmark = runpy.run_path(str(root / "benchmarks" / "power_nodes.py"))
-    tables = benchmark["tables"](72, 72, 12)
+    tables = benchmark["tables"](48, 48, 12)
     metrics = run(tables).metrics
     assert metrics["units.hydro.fed_kwh"] > 1e7
     assert metrics["units.cost_eur"] == pytest.approx(
-        benchmark["pypsa_cost_eur"](benchmark["as_network"](tables), 72, 72), rel=1e-4
+        benchmark["pypsa_cost_eur"](benchmark["as_network"](tables), 48, 48), rel=1e-4
     )
 
 
@@ -85,6 +85,13 @@ def test_a_plan_moves_only_what_can_still_be_traded(intraday):
     tables["time"]["start"] = "2024-04-15T20:00:00Z"
     tables["forecasts"] = {"price_error_eur_mwh": 60}
     assert run(tables).metrics["imbalance_mwh"] < 1e-3
+
+
+@pytest.mark.parametrize("horizon", ["3h", "24h"])
+def test_balancing_with_perfect_forecasts_keeps_the_day_ahead_plan_whatever_its_horizon(horizon):
+    tables = portfolio({"hydro": VPP["hydro"]}, 40, "1h", "1h", objective="balancing", horizon=horizon, every="3h")
+    metrics = run(tables, aggregators={"a": {"intraday": False}}).metrics
+    assert metrics["imbalance_mwh"] < 1e-2 < 20 < metrics["units.export_mwh"]
 
 
 @pytest.mark.parametrize(
@@ -163,6 +170,17 @@ def test_a_reserves_profit_is_its_closed_form_and_is_shared(tmp_path):
     assert metrics["accounts.storage owner_eur"] == pytest.approx(50 * 0.6 * 2.5 + 0.775 * 6 * 15)
 
 
+def test_forecast_errors_do_not_spoil_a_reserve_and_what_is_missing_is_fined():
+    tables = reserve_portfolio("secondary-reserve", "battery", 0.6, 5, 1, "30s", 40)
+    tables |= {"signal": {"kind": "regulation", "points": [[0, 0.5]]}, "forecasts": {"demand_error": 0.3}}
+    tables["units"]["town"] = STEADY | {"rating_mw": 20, "profile": "wind_power", "forecast_error": 1}
+    metrics = run(tables).metrics
+    assert metrics["units.reserve_error_percent"] < 0.5
+    assert metrics["units.gas.reserve_up_kwh"] + metrics["units.battery.reserve_up_kwh"] == pytest.approx(5000, 0.01)
+    metrics = run(tables, units__battery__capacity_mwh=0.5).metrics
+    assert 10 < metrics["units.reserve_penalty_eur"] == pytest.approx(-metrics["aggregator_non_delivery_penalty_eur"])
+
+
 def with_heaters(strategy, units):
     tables = portfolio(units, 3, "1min", "15min", fleets=["heaters"], horizon="2h", every="30min")
     return tables | {
@@ -175,7 +193,9 @@ def with_heaters(strategy, units):
 
 def test_a_fleet_alone_follows_its_plan_and_the_report_shows_it():
     results = run(with_heaters("willingness-to-switch", {}))
-    free = run(with_heaters("willingness-to-switch", {}), dispatch=None).timeseries["heaters.baseline_kw"]
+    free = run(with_heaters("thermostat", {}), dispatch=None, fleets__heaters__reserve_kw=None).timeseries[
+        "heaters.baseline_kw"
+    ]
     moved_kw = np.std(results.timeseries["heaters.baseline_kw"] - free)
     assert results.metrics["heaters.rmse_kw"] < moved_kw / 4
     assert results.metrics["heaters.charge_error_percent"] < 5

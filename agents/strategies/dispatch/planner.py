@@ -17,7 +17,7 @@ from gridflock.agents.strategies.dispatch.lines import Bundles
 from gridflock.agents.strategies.dispatch.programme import Breach
 from gridflock.agents.strategies.dispatch.schedule import FINAL, Scheduler, Situation, imbalance_prices
 from gridflock.agents.strategies.dispatch.settings import Contract
-from gridflock.engine.arrays import FloatArray, IntArray
+from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.engine.clock import DAY_MS, to_datetime
 from gridflock.engine.errors import RunError
 from gridflock.engine.parameters import to_ms
@@ -116,14 +116,19 @@ class Planner:
             limits.append((least_mw, most_mw))
         return np.array(limits)
 
-    def _trade(self, first: int, count: int, closed: int, updating: bool) -> tuple[FloatArray, FloatArray, FloatArray]:
+    def _bound(self, first: int, count: int, closed: int, updating: bool) -> BoolArray:
+        """The periods in which leaving the position is an imbalance."""
+        keeps = updating and (self.contract.settings.objective == "balancing" or not self.contract.intraday)
+        return np.arange(count) < max(closed, keeps * (self._ordered_until - first))
+
+    def _trade(self, first: int, closed: int, bound: BoolArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The position, and the prices of buying beyond it and of selling."""
         outlook, settings = self.desk.outlook, self.contract.settings
-        spot, ordered_mw = outlook.spot_eur_mwh(first, count), self._ordered_mw[first : first + count]
-        position_mw, bound = np.nan_to_num(ordered_mw), np.arange(count) < closed
+        spot, position_mw = (
+            outlook.spot_eur_mwh(first, len(bound)),
+            np.nan_to_num(self._ordered_mw[first:][: len(bound)]),
+        )
         position_mw[:closed] = outlook.bought_kw[first : first + closed] * outlook.mw_per_kw
-        if updating and (settings.objective == "balancing" or not self.contract.intraday):
-            bound |= ~np.isnan(ordered_mw)
         short, long = imbalance_prices(np.abs(spot), *(share * np.abs(spot) for share in _REGULATING))
         half = settings.spread_eur_mwh / 2
         return position_mw, spot + np.maximum(short * bound, half), spot + np.minimum(long * bound, -half)
@@ -135,7 +140,7 @@ class Planner:
             desk for desk in outlook.desks.values() if desk is not self.desk and desk.fleet not in settings.fleets
         ]
         others_kw = [desk.expected_kw(int(known.min()), int(np.ptp(known)) + 1)[known - known.min()] for desk in others]
-        fleet_mw = self._fleet_mw(first, count, closed)
+        fleet_mw, bound = self._fleet_mw(first, count, closed), self._bound(first, count, closed, updating)
         line_mw: FloatArray = np.zeros((0, 2, count))
         if self._bundles is not None:
             fixed_mw = -self.external_mw[:, periods] * np.array([[node.kind == "load"] for node in nodes])
@@ -146,11 +151,12 @@ class Planner:
             before_mw if first > self.calendar.simulated_periods.start else before_mw * np.nan,
             self.external_mw[:, periods],
             sum((kw * desk.mw_per_kw for kw, desk in zip(others_kw, others, strict=True)), np.zeros(count)),
-            *self._trade(first, count, closed, updating),
+            *self._trade(first, closed, bound),
             self._peak_mw(first) if settings.objective in ("peak-shaving", "capacity-firming") else -math.inf,
             fleet_mw,
             self._ordered_mwh[:, self._repeated(first, count, self._ordered_until)],
             line_mw,
+            bool(bound[-1]),
         )
 
     def _scheduler(self, nodes: list[Node], first: int, count: int, updating: bool) -> Scheduler:

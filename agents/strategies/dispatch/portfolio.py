@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gridflock.agents.devices.power_node import advance
 from gridflock.agents.devices.units import Units
 from gridflock.agents.strategies.broadcasting import Repeater
 from gridflock.agents.strategies.dispatch.planner import Planner, horizon_of
@@ -33,17 +34,19 @@ class _Local(LocalControl):
     def __init__(self, parameters: Contract, device: Units, calendar: Calendar) -> None:
         super().__init__(parameters, device, calendar)
         self._horizon, self._every = horizon_of(parameters, calendar.period_ms)
-        self._watched = any(node.band_mw and node.capacity_mwh for node in parameters.nodes)
+        self._watched = any(node.band_mw for node in parameters.nodes) and any(
+            node.is_variable or (node.band_mw and node.capacity_mwh) for node in parameters.nodes
+        )
         self._asked = 0, 0, 0  # when the latest plan was asked for, its first period, and the one after its last
 
     def _state(self, now_ms: int, first: int, count: int) -> Columns:
-        """Each unit's number, its stored energy, and its forecast for some periods."""
+        """Each unit's number, its stored energy, its forecast for some periods, and its present supply or demand."""
         device, calendar = self.device, self.calendar
         if count := min(count, calendar.periods - first):
             expected_mw = device.expected_mw(now_ms, calendar.start_ms(first), calendar.period_ms, count)
         else:
             expected_mw = np.zeros((len(device.nodes), 0))
-        return Columns((device.cohort.ids, np.array(device.stored_mwh), expected_mw))
+        return Columns((device.cohort.ids, np.array(device.stored_mwh), expected_mw, np.array(device.external_mw)))
 
     def plan(self, now: Moment, day: int) -> None:
         periods = self.calendar.periods_of(day)
@@ -59,7 +62,7 @@ class _Local(LocalControl):
         return 0 if within_ms or (period - self.calendar.simulated_periods.start) % self._every else self._horizon
 
     def reports_at(self, now: Moment) -> bool:
-        self.report_bytes = 8 + 8 * (ahead := self._ahead(now))
+        self.report_bytes = 16 + 8 * (ahead := self._ahead(now))
         return self._watched or ahead > 0
 
     def report(self, now: Moment, heard: BoolArray) -> Columns:
@@ -81,17 +84,18 @@ class _Local(LocalControl):
 class _Central(CentralControl):
     parameters: Contract
 
-    rebuilt = ("_holders",)
+    rebuilt = ("_holders", "_variable")
 
     def __init__(self, parameters: Contract, size: int, calendar: Calendar) -> None:
         super().__init__(parameters, size, calendar)
         self._horizon, self._every = horizon_of(parameters, calendar.period_ms)
         self._holders = [(i, node) for i, node in enumerate(parameters.nodes) if node.band_mw]
+        self._variable = [(i, node) for i, node in enumerate(parameters.nodes) if node.is_variable]
         self._planner: Planner | None = None
         self._period, self._repeater = -1, Repeater()
         self._scheduled_mw, self._external_mw = [math.nan] * size, [0.0] * size  # in the running period
         self._stored_mwh = np.array([node.initial_mwh for node in parameters.nodes])
-        self._reported_ms = np.full(size, calendar.clock.start_ms)
+        self._present_mw, self._reported_ms = np.zeros(size), np.full(size, calendar.clock.start_ms)
         self._called_mw, self._called_mwh = [0.0] * len(self._holders), [0.0, 0.0]
 
     @property
@@ -140,10 +144,28 @@ class _Central(CentralControl):
             planner.plan(period, self._horizon, closed)
         self._period, self._external_mw = period, planner.external_mw[:units, period].tolist()
         self._scheduled_mw = planner.power_mw[:units, period].tolist()
-        for i, node in enumerate(self.parameters.nodes):
-            if node.peak_mw and not node.capacity_mwh:
-                unbounded = abs(self._scheduled_mw[i]) >= _ALL * abs(self._external_mw[i]) - 1e-6 * abs(node.peak_mw)
-                self._scheduled_mw[i] = math.nan if unbounded else self._scheduled_mw[i]
+        for i, node in self._variable:
+            unbounded = abs(self._scheduled_mw[i]) >= _ALL * abs(self._external_mw[i]) - 1e-6 * abs(node.peak_mw)
+            self._scheduled_mw[i] = math.nan if unbounded else self._scheduled_mw[i]
+
+    def _firmed_mw(self) -> list[float]:
+        """The schedule, with the holders of a band making up for what keeps all units from their baseline.
+
+        The TSO judges the units together, so it would take an error of the wind's forecast for one of the reserve.
+        """
+        firmed_mw, start_ms = self._scheduled_mw.copy(), self.calendar.start_ms(self._period)
+        if not self._variable:
+            return firmed_mw
+        power_mw = self._scheduled_mw.copy()
+        for i, node in self._variable:
+            measured = self._reported_ms[i] > max(start_ms, self.calendar.clock.start_ms)
+            external_mw = float(self._present_mw[i]) if measured else self._external_mw[i]
+            power_mw[i] = advance(node, 0.0, math.nan, firmed_mw[i], external_mw, 1.0).power_mw
+        excess_mw = sum(power_mw) - float(self.desk.expected_kw(self._period, 1)[0]) * self.desk.mw_per_kw
+        used = min(max(excess_mw / sum(node.band_mw for _, node in self._holders), -1.0), 1.0)
+        for i, node in self._holders:
+            firmed_mw[i] -= used * node.band_mw
+        return firmed_mw
 
     def _count(self, now: Moment, demand: Demand) -> None:
         """At a period's end, record the energy that was called for, and what the plants' band cost (equation 7.7)."""
@@ -159,26 +181,28 @@ class _Central(CentralControl):
 
     def command(self, now: Moment, demand: Demand, feedback: Feedback | None) -> Columns | None:
         if feedback is not None:
-            (ids, stored_mwh, forecast_mw), measured = feedback.content, self.calendar.period_at(feedback.measured_ms)
+            ids, stored_mwh, forecast_mw, present_mw = feedback.content
+            self._present_mw[ids], measured = present_mw, self.calendar.period_at(feedback.measured_ms)
             if forecast_mw.size and measured <= self._period:
                 self.planner.correct(measured, ids, stored_mwh, self._period + self._every)
             self._stored_mwh[ids], self._reported_ms[ids] = stored_mwh, feedback.measured_ms
             self._foresee(measured, feedback.content)
         if (period := self.calendar.period_at(now.time_ms)) != self._period:
             self._begin(now, period)
-        orders_mw = self._scheduled_mw.copy()
+        orders_mw = scheduled_mw = self._scheduled_mw
         if self._holders:
             self._count(now, demand)
         if self._holders and not math.isnan(orders_mw[self._holders[0][0]]):
-            hours, stored = now.step_ms / HOUR_MS, self._stored_mwh.tolist()
+            hours, stored, scheduled_mw = now.step_ms / HOUR_MS, self._stored_mwh.tolist(), self._firmed_mw()
+            orders_mw = scheduled_mw.copy()
             shares = [
-                share_of(node, orders_mw[i], before_mw, stored[i], self._external_mw[i], hours)
+                share_of(node, self._scheduled_mw[i], orders_mw[i], before_mw, stored[i], self._external_mw[i], hours)
                 for (i, node), before_mw in zip(self._holders, self._called_mw, strict=True)
             ]
             self._called_mw = split(shares, (demand.activated + demand.ordered) * self.desk.mw_per_kw)
             for (i, _), called_mw in zip(self._holders, self._called_mw, strict=True):
                 orders_mw[i] -= called_mw
-        watts = 1e6 * np.array([orders_mw, self._scheduled_mw])
+        watts = 1e6 * np.array([orders_mw, scheduled_mw])
         return Columns((np.arange(self.size), *watts)) if self._repeater.due(now, watts.tobytes().hex()) else None
 
 

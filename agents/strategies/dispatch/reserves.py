@@ -39,13 +39,23 @@ class Share(NamedTuple):
 
 
 def share_of(
-    node: Node, scheduled_mw: float, called_mw: float, stored_mwh: float, external_mw: float, hours: float
+    node: Node,
+    planned_mw: float,
+    scheduled_mw: float,
+    called_mw: float,
+    stored_mwh: float,
+    external_mw: float,
+    hours: float,
 ) -> Share:
-    """What a node can add in the next step, after it added `called_mw` in the last. As in Koch, fuel is left out."""
-    curvature, lowest_mw, highest_mw = _LEAST_CURVATURE / node.band_mw, -node.band_mw, node.band_mw
+    """What a node can add in the next step, after it added `called_mw` in the last. As in Koch, fuel is left out.
+
+    Its band lies around `planned_mw`, and what it adds is counted from `scheduled_mw`, which is within that band.
+    """
+    curvature, used_mw = _LEAST_CURVATURE / node.band_mw, planned_mw - scheduled_mw
+    lowest_mw, highest_mw = -node.band_mw - used_mw, node.band_mw - used_mw
     if node.is_plant:
         ramping, reach_mw = 2 * node.ramp_eur_h_mw2 / hours**2, node.ramp_mw_h * hours
-        limits_mw = max(lowest_mw, called_mw - reach_mw), min(highest_mw, called_mw + reach_mw)
+        limits_mw = (min(max(called_mw + mw, lowest_mw), highest_mw) for mw in (-reach_mw, reach_mw))
         return Share(curvature + ramping, -ramping * called_mw, 0.0, *limits_mw)
     emptying_mw, filling_mw = node.flows_within_limits(stored_mwh, hours)
     highest_mw = min(max(scheduled_mw - node.from_grid(emptying_mw - external_mw), lowest_mw), highest_mw)

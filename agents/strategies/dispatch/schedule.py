@@ -39,6 +39,7 @@ class Situation(NamedTuple):
     fleet_mw: FloatArray  # the least and the most that each of the last nodes, the fleets, may draw
     reference_mwh: FloatArray  # the day-ahead plan's
     line_mw: FloatArray  # the least and the most that the nodes may add to each flow
+    bound: bool = False  # whether the last period's trade is final, so that the reference stands for the end charge
 
 
 class Schedule(NamedTuple):
@@ -168,6 +169,8 @@ class Scheduler:
             (kept, gain), start_mwh = node.decay(self.hours), situation.stored_mwh[i]
             change_mwh = (1 - kept) * (node.rest_mwh - start_mwh) + gain * external_mw
             model.lowest[rows["balance"]] = model.highest[rows["balance"]] = change_mwh
+            if situation.bound:
+                model.lowest[rows["above" if node.kind == FLEET else "final"][-1]] = situation.reference_mwh[i, -1]
             for name in rows.keys() & {"level", "final", "above", "below"}:
                 model.lowest[rows[name]] -= start_mwh
                 model.highest[rows[name]] -= start_mwh
