@@ -1,9 +1,13 @@
 """A receding-horizon month of least-cost dispatch: through the whole engine, and by PyPSA's rolling horizon.
 
-    python benchmarks/power_nodes.py [--days 30] [--every 1]
+    python benchmarks/power_nodes.py [--days 30] [--every 12]
 
 Both plan 24 hours ahead in hourly periods, on the same portfolio and profiles, and with the same end charge in each
 plan. The portfolio is Koch's large system without its quadratic costs. Imports are not timed. The target is 10 times.
+
+The costs of one plan agree to 0.01 %, which a test holds. Those of a rolling horizon differ by some 0.1 to 0.4 %: gas
+costs the same in every hour, so many plans are equally cheap, and they leave the stores at different levels for the
+next. PyPSA differs from itself by as much if HiGHS uses its interior-point method instead of the simplex.
 """
 
 import argparse
@@ -94,7 +98,7 @@ def pypsa_cost_eur(network: Any, horizon_h: int, every_h: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--days", type=int, default=30)
-    parser.add_argument("--every", type=int, default=1, help="hours between plans")
+    parser.add_argument("--every", type=int, default=12, help="hours between plans")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     warm_up, scenario = tables(2, 2, 2), tables(24 * arguments.days, 24, arguments.every)

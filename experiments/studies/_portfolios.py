@@ -12,7 +12,13 @@ from gridflock.experiments.study import Study
 
 SPRING = "2024-04-15T00:00:00Z"
 BAND_MW = 10.0
-RAMP_EUR_H_MW2 = 0.001  # at the large system's 0.1, following a signal would cost more than the band earns
+RAMP_EUR_H_MW2 = 0.001
+RAMP_NOTE = (
+    "The source gives no ramp cost for the reserve's plant. A first run took the large system's 0.1 EUR h/MW², at "
+    "which following the synthetic signals costs more than the band earns. After that it was set to 0.001 beside the "
+    "heaters, and to 0 beside the battery. Who delivers which part of a call follows from this choice, and is no "
+    "reproduction."
+)
 Units = dict[str, dict[str, Any]]
 
 _GAS = {"kind": "thermal-plant", "efficiency": 0.45, "cost_eur_mwh": 70}

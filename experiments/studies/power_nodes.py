@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from gridflock.agents.devices.power_node import conversion_loss
+from gridflock.agents.strategies.dispatch.settings import DispatchSettings
 from gridflock.experiments.report import drawing as draw
 from gridflock.experiments.report.dispatch import draw_dispatch, draw_fleet_charge
 from gridflock.experiments.results import Results
@@ -21,6 +22,7 @@ from gridflock.experiments.studies._portfolios import (
     BAND_MW,
     LARGE_SYSTEM,
     RAMP_EUR_H_MW2,
+    RAMP_NOTE,
     SPRING,
     VPP,
     portfolio,
@@ -38,6 +40,11 @@ _SHAPES = {
     "peak-shaving": ("peak import", "peak_import_mw", 1, "MW", (18.45, 5.22), (624.5, 2053)),
     "capacity-firming": ("lowest export", "peak_import_mw", -1, "MW", (2.32, 13.62), (624.5, 1861)),
     "ramp-reduction": ("mean ramp", "mean_ramp_mw_h", 1, "MW/h", (1.52, 0.14), (624.5, 1652)),
+}
+_BIOMASS_CAUSES = {
+    "MW": "Biomass costs 96 EUR/MWh more than the grid, so 1,707 EUR/MW pays for only 18 hours of it. The published "
+    "rise costs several times what it earns at that price, so the source's weight was probably higher.",
+    "MW/h": "The stores and a steady import flatten the exchange for less. The source gives no price of imports.",
 }
 
 
@@ -105,7 +112,11 @@ def _least_cost(bench: _Bench) -> Results:
     lost, offered = (
         sum(_mwh(results, name, figure) for name in ("wind", "pv")) for figure in ("curtailed", "supplied")
     )
-    study.difference("least cost: wind and PV curtailed", 0.86, 100 * lost / offered, _OTHER_PROFILES, "%")
+    cause = (
+        f"The synthetic wind and PV offer {100 * offered / _mwh(results, 'load', 'drawn'):.0f} % of the load, against "
+        "71 %, and their surpluses are more than the stores can take."
+    )
+    study.difference("least cost: wind and PV curtailed", 0.86, 100 * lost / offered, cause, "%")
     tables = portfolio(LARGE_SYSTEM, 24 if study.quick else 96, "1h", "1h", objective="least-cost", every="2h")
     distances = {}
     for name, eur_h in (("weighted", 1e8), ("free", 0.0)):
@@ -139,22 +150,28 @@ def _market(bench: _Bench) -> Results:
         1e-3,
         "MWh",
     )
-    tables = portfolio(VPP, 24 if study.quick else 96, bench.period, bench.period)
-    alone = _ERRORS | {"aggregators.aggregator.intraday": False}
-    imbalances = {
-        "balanced": bench.run("balancing", tables, alone | {"dispatch.objective": "balancing"}),
-        "not balanced": bench.run("no-balancing", tables, alone | {"dispatch.every": "24h"}),
-    }
-    study.rising(
-        "balancing lessens the imbalance", {k: r.metrics["imbalance_mwh"] for k, r in imbalances.items()}, "MWh"
-    )
     return results
 
 
-def _shapes(bench: _Bench) -> dict[str, list[Results]]:
+def _balancing(bench: _Bench, flat: dict[str, Any]) -> None:
+    """A plant whose cost is the price has room both ways. A store could only put off an error that lasts."""
+    study, gas = bench.study, {"kind": "thermal-plant", "rating_mw": 150, "cost_eur_mwh": 50}
+    units = VPP | {"gas": gas, "works": {"kind": "load", "rating_mw": 100, "profile": "constant"}}
+    tables = portfolio(units, 24 if study.quick else 96, bench.period, bench.period, objective="balancing")
+    tables |= {"inputs": flat, "forecasts": {"price_error_eur_mwh": 0}, "aggregators": {"a": {"intraday": False}}}
+    imbalances = {}
+    for name, label, every in (("each period", "balancing", bench.period), ("once a day", "balancing-daily", "24h")):
+        imbalances[name] = bench.run(label, tables, {"dispatch.every": every}).metrics["imbalance_mwh"]
+    study.rising("balancing: with a gas plant added, frequent updates lessen the imbalance", imbalances, "MWh")
+    study.note(
+        "Balancing minimises cost, not imbalance. The source's VPP has only stores and dear biomass for it. A store "
+        "must end as it began, so it only moves a lasting error to another hour, and the imbalance can even rise."
+    )
+
+
+def _shapes(bench: _Bench, flat: dict[str, Any]) -> dict[str, list[Results]]:
     """The source has no market in these, so energy has one price. Each reference has the objective's weight at 0."""
     study, hours, runs, rows = bench.study, 48 if bench.study.quick else 312, {}, {}
-    flat = {"day_ahead_price": study.record("flat", "price [EUR/MWh]", np.full(hours, 50.0), SPRING, "1h")}
     for objective, (name, metric, sign, unit, published, biomass) in _SHAPES.items():
         units = {key: one for key, one in VPP.items() if key != "load" or objective != "capacity-firming"}
         if objective == "ramp-reduction":
@@ -169,8 +186,11 @@ def _shapes(bench: _Bench) -> dict[str, list[Results]]:
         changes = [100 * (last / first - 1) for first, last in (published, (before, after))]
         study.difference(f"{objective}: the size of that change", changes[0], changes[1], _OTHER_PROFILES, "%")
         fed = [_mwh(results, "biomass", "fed") for results in runs[objective]]
-        cause = "At the stated prices, the store alone is the cheaper way; the source's weights are partly not given."
-        study.difference(f"{objective}: biomass without and with", biomass, fed, cause, "MWh")
+        study.difference(f"{objective}: biomass without and with", biomass, fed, _BIOMASS_CAUSES[unit], "MWh")
+        if objective == "peak-shaving":
+            dear = bench.run("dear-peak", tables, {"dispatch.peak_eur_mw": 12 * DispatchSettings().peak_eur_mw})
+            outputs = {"a month's price": fed[1], "a year's": _mwh(dear, "biomass", "fed")}
+            study.rising(f"{objective}: biomass runs once the peak is dear enough", outputs, "MWh")
         rows[f"{name}, {unit}"] = [*published, round(before, 2) + 0.0, round(after, 2) + 0.0]
     columns = ["published, without", "published, with", "without", "with"]
     study.table("Shaping the exchange with the grid", pd.DataFrame(rows, columns).T.rename_axis("figure"))
@@ -197,12 +217,13 @@ def _reserves(bench: _Bench) -> None:
                 beyond_mwh = (np.abs(called_mw) - 0.4 * BAND_MW).clip(0).sum() * step_s / 3600
                 moved_mwh = rows[case]["store up"] + rows[case]["store down"]
                 study.near(
-                    f"{case}: it acts only beyond the plant's band", "published", beyond_mwh, moved_mwh, 0.01, "MWh"
+                    f"{case}: it acts only beyond the plant's band", "derived", beyond_mwh, moved_mwh, 0.01, "MWh"
                 )
             else:
                 alone_eur = RAMP_EUR_H_MW2 * np.sum(np.diff(called_mw, prepend=0) ** 2) * 3600 / step_s
                 costs = {"with heaters": results.metrics["units.reserve_ramping_eur"], "plant alone": alone_eur}
                 study.rising(f"{case}: they take the fast part, and spare the plant its ramps", costs, "EUR")
+    study.note(RAMP_NOTE)
     study.table("Who delivers the reserve, in MWh", pd.DataFrame(rows).T.round(2).rename_axis("case"))
     tables = reserve_portfolio("tertiary-reserve", "battery", 0.6, 10, 6 if study.quick else 48, "5min", 70)
     prices = np.tile([80.0, 130.0, 80.0, 30.0], 12)
@@ -257,7 +278,9 @@ def conduct(study: Study) -> None:
         "Pumped hydro has 85 % in and 90 % out. Those fit every published loss, and the printed values fit none."
     )
     bench = _Bench(study)
-    large, market, shapes = _least_cost(bench), _market(bench), _shapes(bench)
+    flat = {"day_ahead_price": study.record("flat", "price [EUR/MWh]", np.full(312, 50.0), SPRING, "1h")}
+    large, market, shapes = _least_cost(bench), _market(bench), _shapes(bench, flat)
+    _balancing(bench, flat)
     _reserves(bench)
     fleet, frame = _fleet(bench), pd.DataFrame(bench.rows).T.rename_axis("run")
     study.near("every energy balance of every run closes", "published", 0, frame.pop("gap").max(), 0.02, "MWh")

@@ -5,7 +5,9 @@ as secondary reserve. The store's share and size are swept. Each run's profit is
 less the store's wear and the plant's ramping, fuel and forgone trade, and is scaled to 30 days.
 
 The source's month of signals and prices is not public. These are synthetic, with its mean primary call and its mean
-distance of the price from the fuel's. Secondary energy is paid at the regulating price, not by the Swiss rule.
+distance of the price from the fuel's. That distance is worked back from the published saving, which makes up most of
+each gain: so the sums are near the source's by construction, and check only the accounts. Secondary energy is paid at
+the regulating price, not by the Swiss rule. As in the source, there is no penalty.
 """
 
 from typing import Any
@@ -14,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from gridflock.experiments.report import drawing as draw
-from gridflock.experiments.studies._portfolios import BAND_MW, SPRING, reserve_portfolio, reserve_signals
+from gridflock.experiments.studies._portfolios import BAND_MW, RAMP_NOTE, SPRING, reserve_portfolio, reserve_signals
 from gridflock.experiments.study import Study
 from gridflock.experiments.synthetic import TYPICAL_EUR_MWH
 from gridflock.markets.sharing import YEAR_H, Service, SharingTerms, gains
@@ -31,8 +33,8 @@ _PUBLISHED = {
     ("secondary-reserve", "heaters"): ((125, 220), 885_003),
 }
 _CAUSES = {
-    "battery": "The signals are synthetic, and last too short for the battery to fill.",
-    "heaters": "The plant's ramp cost is assumed, and the synthetic signals last too short for the heaters to fill.",
+    "battery": "Prices are scaled to the published saving, the plant ramps for free, and the signals are synthetic.",
+    "heaters": "Prices are scaled to the published saving, the ramp cost is chosen, and the signals are synthetic.",
 }
 
 
@@ -54,7 +56,8 @@ def _sweep(study: Study) -> pd.DataFrame:
         for size_h, share in [(_SIZE_H, 0.0), *((size_h, share) for size_h in sizes_h for share in shares)]:
             tables = reserve_portfolio(objective, store, share, size_h, hours, f"{step_s}s", _FUEL_EUR_MWH)
             tables |= {"inputs": prices | signals[objective], "output": {"every": "1h"}}
-            metrics = study.run(f"{objective}-{store}-{size_h}h-{share:.1f}", tables).metrics
+            label = f"{objective}-{store}-{size_h}h-{share:.1f}"
+            metrics = study.run(label, tables, {"markets.delivery.penalty": 0}).metrics
             row = {item: metrics[f"units.reserve_{item}_eur"] * _MONTH_H / hours for item in _ITEMS}
             rows[objective, store, size_h, share] = row | {"error": metrics["units.reserve_error_percent"]}
     return pd.DataFrame(rows).T.sort_index()
@@ -85,28 +88,22 @@ def _chart(study: Study, frame: pd.DataFrame) -> None:
 
 def conduct(study: Study) -> None:
     frame, changes, shared = _sweep(study), {}, {}
+    study.note(RAMP_NOTE)
     capacity_eur = frame.capacity.iloc[np.argmax(np.abs(frame.capacity - 216_000))]
     study.near("capacity earns the same in every run", "published", 216_000, capacity_eur, 0.01, "EUR in 30 days")
     for (objective, store), (ends, gain_eur) in _PUBLISHED.items():
         rows, case = frame.loc[objective, store, _SIZE_H], f"{objective.partition('-')[0]}, {store}"
         changes[case] = change = (rows.loc[_SHARE] - rows.loc[0.0])[list(_ITEMS)] * YEAR_H / _MONTH_H
         shared[case] = _shared(rows.loc[0.0], change, store)
-        study.near(f"{case}: the freed band saves", "published", 879_167, -change.opportunity, 10, "EUR a year")
+        saved_eur = _SHARE * BAND_MW * YEAR_H * _DISTANCE_EUR_MWH
+        study.near(f"{case}: the freed band saves", "derived", saved_eur, -change.opportunity, 1, "EUR a year")
         profits = {f"{share:.0%}": eur for share, eur in rows.profit.items() if share <= _SHARE}
         study.rising(f"{case}: profit rises with the store's share", profits, "EUR in 30 days")
-        if (objective, store) == ("primary-reserve", "battery"):
-            study.near(f"{case}: the gain", "published", gain_eur, change.profit, 0.01 * gain_eur, "EUR a year")
-        else:
-            study.difference(f"{case}: the gain", gain_eur, change.profit, _CAUSES[store], "EUR a year")
+        study.difference(f"{case}: the gain", gain_eur, change.profit, _CAUSES[store], "EUR a year")
         if not study.quick:
             measured = [rows.profit[0.1] / 1000, rows.profit.max() / 1000]
             claim = f"{case}: profit at a share of 10 %, and the highest"
-            if (objective, store) == ("primary-reserve", "battery"):
-                study.claim(
-                    claim, "published", "120 and 220, within 10 %", measured, np.allclose(measured, ends, 0.1), "kEUR"
-                )
-            else:
-                study.difference(claim, ends, measured, _CAUSES[store], "kEUR")
+            study.difference(claim, ends, measured, _CAUSES[store], "kEUR")
     wear = {case: changes[f"{case}, battery"].cycling for case in ("primary", "secondary")}
     study.rising("secondary reserve wears a battery more than primary", wear, "EUR a year")
     if not study.quick:
