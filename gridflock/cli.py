@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import gridflock
 from gridflock.engine.errors import InputError, RunError
 
-KINDS = ("frequency", "regulation", "price", "weather", "load", "ev", "network")
+KINDS = ("frequency", "regulation", "profile", "price", "weather", "load", "ev", "network")
 _SCENARIO_HELP = "a built-in name (see `gridflock list`) or a TOML file"
 
 

@@ -13,6 +13,7 @@ from gridflock.experiments.inputs.tables import EMPTY, NUMBER, Table, words
 _HEADINGS = {
     "frequency": (r"fre[qk]|taajuus|\bm?hz\b|\bd?f\b", r"rocof|/ ?s\b|nominal|quality"),
     "regulation": (r"signal|\breg ?[ad]?\b|set ?point|soll|\bagc\b|\bace\b|activat", r"price|capacity"),
+    "profile": (r"power|generat|output|load|demand|flow|wind|solar|\bpv\b", r"price|cost|speed|direction|reactive"),
     "price": (
         r"pri[cjx]|preis|pris|hinta|precio|prezzo|lmp|\brrp\b|\beur\b|[€£$]",
         r"volume|menge|quantity|^(?!.*(eur|[€£$/]|pri[cjx]|preis|pris|hinta|precio|prezzo|\bper\b)).*\bmwh?\b",
@@ -36,7 +37,7 @@ _LABEL = re.compile(r"\b(id|status|quality|flag)$")
 _ROW_NUMBER = re.compile(r"column 1|#|index|no\.?|nr\.?|row|unnamed: \d+")
 # An area or a household may be the whole heading of its column, so any heading may be a price, a load or a signal
 # unless it shows otherwise.
-_NAMED_FREELY = ("price", "load", "regulation")
+_NAMED_FREELY = ("price", "load", "regulation", "profile")
 _OTHER_QUANTITY = re.compile(r"volt|current|spannung|temp|humid|fre[qk]|\b(hz|k?var?h?)\b|[(\[][va][)\]]")
 
 

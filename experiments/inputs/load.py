@@ -32,20 +32,20 @@ KINDS = {
     "intraday_price": "price",
     "balancing_price": "price",
     **dict.fromkeys(CAPACITY_PRICES, "price"),
-    **dict.fromkeys(PROFILES, "regulation"),  # a share of a full scale, like the signal
+    **dict.fromkeys(PROFILES, "profile"),
     "weather": "weather",
     "base_load": "load",
     "ev_sessions": "ev",
 }
 _LONGEST_HISTORY_MS = 366 * DAY_MS
-_REPLAYED = ("frequency", "regulation", "price", "weather")
+_REPLAYED = ("frequency", "regulation", "profile", "price", "weather")
 _ONLY_FOR = {
     "start": _REPLAYED,
     "stamps": (*_REPLAYED, "load"),
     "step": (*_REPLAYED, "load"),
     "max_gap": (*_REPLAYED, "load"),
-    "invert": ("regulation", "load"),
-    "full_scale": ("regulation",),
+    "invert": ("regulation", "profile", "load"),
+    "full_scale": ("regulation", "profile"),
     "cumulative": ("load",),
     "exchange_rate": ("price",),
     "irradiance_column": ("weather",),
@@ -114,11 +114,13 @@ def _replayed(key: str, spec: InputFile, span: Span, findings: Findings) -> dict
         name, data = "deviation_hz", quantities.deviation_hz(read, findings)
     elif kind == "regulation":
         name, data = "signal", quantities.signal(read, spec, findings)
+    elif kind == "profile":
+        name, data = "signal", quantities.profile(read, spec, findings)
     elif kind == "price":
         name, data = "price", quantities.price(read, spec, key in CAPACITY_PRICES, findings)
     else:
         name, data = "temperature_c", quantities.temperature_c(read)
-    series = {name: place(data, read, "weather" if key in PROFILES else kind, spec, span, findings)}
+    series = {name: place(data, read, "weather" if kind == "profile" else kind, spec, span, findings)}
     if sun := quantities.irradiance_w_m2(read, findings):
         try:
             series["irradiance_w_m2"] = place(sun, read, kind, spec, span, findings, slack_ms=read.step_ms)

@@ -83,7 +83,7 @@ class Measurements:
 
 
 def read_series(kind: str, spec: InputFile, findings: Findings, needs_zone: bool = True) -> Measurements:
-    """Read a file of one of the kinds frequency, regulation, price, weather and load."""
+    """Read a file of one of the kinds frequency, regulation, profile, price, weather and load."""
     table = open_table(spec)
     stamps = find_stamps(table, spec.time_column)
     used = set(stamps.parts.values()) if stamps else set()

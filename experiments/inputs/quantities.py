@@ -44,17 +44,36 @@ def deviation_hz(series: Measurements, findings: Findings) -> Intervals:
 
 def signal(series: Measurements, spec: InputFile, findings: Findings) -> Intervals:
     """Per unit, positive for up-regulation."""
+    return _intervals(series, "regulation", series.main, _per_unit(series, spec, "full activation", findings))
+
+
+def profile(series: Measurements, spec: InputFile, findings: Findings) -> Intervals:
+    """A unit's supply or demand, from 0 to 1. Energy per interval is taken at the file's usual step."""
+    column, length_ms = series.main, lengths(series, "profile")
+    if column.unit.per_interval:
+        series = replace(series, main=replace(column, values=column.values * (series.step_ms / length_ms)))
+    values = _per_unit(series, spec, "a unit's full power", findings)
+    if below := int(np.count_nonzero(values < 0)):
+        if np.nansum(values) < 0:
+            raise refuse(
+                "invert", f"{series.name} is negative on the whole; set this to {str(not spec.invert).lower()}"
+            )
+        findings.note(f"{counted(below, 'negative value')} in {series.name}: read as 0")
+    return Intervals.of(series.time_ms, length_ms, np.maximum(values, 0), series.step_ms)
+
+
+def _per_unit(series: Measurements, spec: InputFile, whole: str, findings: Findings) -> FloatArray:
     column = series.main
     largest = float(np.nanmax(np.abs(column.values)))
     full = spec.full_scale or (1 / column.unit.scale if column.unit.name.endswith(("pu", "%")) else None)
     if full is None:
         full = largest or 1
-        findings.note(f"full activation is the largest value in the file, {full:g} {column.unit.name} (full_scale)")
+        findings.note(f"{whole} is the largest value in the file, {full:g} {column.unit.name} (full_scale)")
     elif largest > 2 * full and not spec.full_scale:
         raise refuse("unit", f"{series.name} reaches {largest:g}, which is not {column.unit.name}; check its unit")
     elif largest > full:
-        findings.note(f"the signal reaches {largest:g}, and is limited to full activation at {full:g}")
-    return _intervals(series, "regulation", column, np.clip(column.values / (-full if spec.invert else full), -1, 1))
+        findings.note(f"the signal reaches {largest:g}, and is limited to {whole} at {full:g}")
+    return np.clip(column.values / (-full if spec.invert else full), -1, 1)
 
 
 def price(series: Measurements, spec: InputFile, reserve: bool, findings: Findings) -> Intervals:

@@ -33,15 +33,15 @@ _POWER = {
     r"w(?! ?/? ?m)|watts?": Unit("W", 1e-3),
     r"milliwatts?": Unit("mW", 1e-6),
 }
+_SHARES = {r"p\.? ?u\.?|per.unit|mw ?/ ?mw": Unit("pu"), r"%|percent": Unit("%", 0.01)}
 # The patterns match the `words` of a heading. At the same place, an earlier one comes first.
 _UNITS: dict[str, dict[str, Unit]] = {
     "frequency": {r"mhz|millihertz": Unit("mHz", 1e-3), r"hz|hertz": Unit("Hz")},
-    "regulation": {
-        r"p\.? ?u\.?|per.unit|mw ?/ ?mw": Unit("pu"),
-        r"%|percent": Unit("%", 0.01),
-        r"mw": Unit("MW"),
-        r"kw": Unit("kW", 1e-3),
-    },
+    "regulation": _SHARES | {r"mw": Unit("MW"), r"kw": Unit("kW", 1e-3)},
+    "profile": _SHARES
+    | _POWER
+    | {r"gw": Unit("GW", 1e6), r"m(?:3|\^3) ?/ ?s": Unit("m3/s")}
+    | {name.lower(): Unit(name, 1000.0**k, per_interval=True) for k, name in enumerate(("kWh", "MWh", "GWh"))},
     "weather": {
         r"(?:[°º˚] ?|deg(?:rees?)?\.? ?)c|celsius|(?<=[(\[])c(?=[)\]])|c$": Unit("degC"),
         r"(?:[°º˚] ?|deg(?:rees?)?\.? ?)f|fahrenheit|(?<=[(\[])f(?=[)\]])|f$": Unit("degF", 5 / 9, -160 / 9),
@@ -253,7 +253,7 @@ def unit_by_size(kind: str, heading: str, values: FloatArray) -> Unit | None:
             if np.count_nonzero(np.abs(live * unit.scale - nominal) < 2.5) > 0.8 * len(live)
         )
         return None if re.search(r"\b(dev|delta|abw|df\b)", words(heading)) else next(fits, None)
-    if kind == "regulation" and np.nanmax(np.abs(values)) <= 1.001:
+    if kind in ("regulation", "profile") and np.nanmax(np.abs(values)) <= 1.001:
         return Unit("pu")
     money = _found(heading, "price", _MONEY)
     if kind == "price" and money and money.name in ("EUR", "GBP", "USD", "$", "CHF") and middle > 5:

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from gridflock.engine.errors import InputError
+
 
 def csv(heading, values, step="h", start="2024-03-13T00:00Z", skip=()):
     times = pd.date_range(start, periods=len(values), freq=step)
@@ -66,6 +68,13 @@ def test_elapsed_seconds_begin_with_the_run(files):
 )
 def test_regulation_becomes_per_unit(files, heading, values, options):
     assert seconds(files, "regulation", csv(heading, values, "s"), **options) == [0.5, -1, 0.25]
+
+
+@pytest.mark.parametrize("heading", ["Wind Onshore [MWh]", "load (GW)", "inflow (m³/s)", "pv_w"])
+def test_a_profile_becomes_a_share_of_its_largest_value(files, heading):
+    assert seconds(files, "demand", csv(heading, [40, 80, -1], "s")) == [0.5, 1, 0]
+    with pytest.raises(InputError, match="negative on the whole; set this to true"):
+        seconds(files, "demand", csv(heading, [-40, -80, 1], "s"))
 
 
 @pytest.mark.parametrize(("heading", "value"), [("ct/kWh", 8), ("€/kWh", 0.08), ("Price (EUR)", 80), ("snt/kWh", 8)])
