@@ -278,7 +278,8 @@ def conduct(study: Study) -> None:
         "Pumped hydro has 85 % in and 90 % out. Those fit every published loss, and the printed values fit none."
     )
     bench = _Bench(study)
-    flat = {"day_ahead_price": study.record("flat", "price [EUR/MWh]", np.full(312, 50.0), SPRING, "1h")}
+    eve = (pd.Timestamp(SPRING) - pd.Timedelta(days=1)).isoformat()  # whose prices the first order is planned on
+    flat = {"day_ahead_price": study.record("flat", "price [EUR/MWh]", np.full(336, 50.0), eve, "1h")}
     large, market, shapes = _least_cost(bench), _market(bench), _shapes(bench, flat)
     _balancing(bench, flat)
     _reserves(bench)
