@@ -202,15 +202,18 @@ def test_a_fleet_alone_follows_its_plan_and_the_report_shows_it():
     assert 'id="dispatch"' in results.write_report().read_text(encoding="utf-8")
 
 
-def test_a_saved_state_goes_on_alike_over_lossy_links(copy_state):
+@pytest.mark.parametrize(
+    "dispatch", [{}, {"objective": "secondary-reserve", "reserve_mw": 8}], ids=["market", "reserve"]
+)
+def test_a_run_over_lossy_links_resumes_from_its_checkpoint(tmp_path, dispatch):
     tables = with_heaters("priority-list", VPP) | {"links": {"meter": {"loss": 0.2}}, "regulation": {}}
-    tables["dispatch"] |= {"objective": "secondary-reserve", "reserve_mw": 8}
-    with gridflock.Simulation(tables, workers=0) as first, gridflock.Simulation(tables, workers=0) as twin:
-        first.run_until("80min")
-        copy_state(first, twin)
-        rows = [(first.step(), twin.step()) for _ in range(60)]
-    assert all(one == other for one, other in rows)
-    assert len({one["units.power_kw"] for one, _ in rows}) > 30
+    tables["time"]["duration"], tables["output"] = "100min", {"checkpoint_every": "40min"}
+    tables["dispatch"] |= dispatch
+    with gridflock.Simulation(tables, out=tmp_path, workers=0) as simulation:
+        simulation.run_until("50min")
+    resumed = gridflock.resume(tmp_path, workers=0, report=False)
+    assert resumed.digest == run(tables).digest
+    assert "resumed at 40min" in str(resumed.summary["incidents"])
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.engine.clock import DAY_MS, to_datetime
 from gridflock.engine.errors import RunError
 from gridflock.engine.parameters import to_ms
+from gridflock.markets.calendar import Calendar
 
 _REGULATING = 1.2, 0.8  # the regulating prices that are expected, over the spot price, as in Koch's example
 _MOST_MODELS = 6
@@ -39,10 +40,12 @@ def _battery(desk: Desk) -> Battery:
 class Planner:
     """Arrays have a row per node, the units and then the fleets, and a column per period of the run."""
 
+    desk: Desk  # the units', from before the first plan
+
     rebuilt = ("_models", "_bundles")
 
-    def __init__(self, contract: Contract, desk: Desk) -> None:
-        self.contract, self.desk, self.calendar = contract, desk, desk.outlook.calendar
+    def __init__(self, contract: Contract, calendar: Calendar) -> None:
+        self.contract, self.calendar = contract, calendar
         self.units = len(contract.nodes)
         self._fleets: list[Node] = []  # as their first status describes them
         size, periods = self.units + len(contract.settings.fleets), self.calendar.periods

@@ -91,18 +91,12 @@ class _Central(CentralControl):
         self._horizon, self._every = horizon_of(parameters, calendar.period_ms)
         self._holders = [(i, node) for i, node in enumerate(parameters.nodes) if node.band_mw]
         self._variable = [(i, node) for i, node in enumerate(parameters.nodes) if node.is_variable]
-        self._planner: Planner | None = None
+        self.planner = Planner(parameters, calendar)
         self._period, self._repeater = -1, Repeater()
         self._scheduled_mw, self._external_mw = [math.nan] * size, [0.0] * size  # in the running period
         self._stored_mwh = np.array([node.initial_mwh for node in parameters.nodes])
         self._present_mw, self._reported_ms = np.zeros(size), np.full(size, calendar.clock.start_ms)
         self._called_mw, self._called_mwh = [0.0] * len(self._holders), [0.0, 0.0]
-
-    @property
-    def planner(self) -> Planner:
-        if self._planner is None:  # the desk comes after `__init__`
-            self._planner = Planner(self.parameters, self.desk)
-        return self._planner
 
     def _foresee(self, first: int, state: Columns) -> None:
         if count := state[2].shape[1]:
@@ -110,7 +104,7 @@ class _Central(CentralControl):
 
     def schedule(self, day: int, description: Columns) -> None:
         periods, start = self.calendar.periods_of(day), self.calendar.simulated_periods.start
-        first = max(periods.start, start)
+        first, self.planner.desk = max(periods.start, start), self.desk
         self._foresee(first, description)
         if first == start:
             self.planner.hear_fleets(first)
