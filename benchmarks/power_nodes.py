@@ -5,7 +5,7 @@
 Both plan 24 hours ahead in hourly periods, on the same portfolio and profiles, and with the same end charge in each
 plan. The portfolio is Koch's large system without its quadratic costs. Imports are not timed. The target is 10 times.
 
-The costs of one plan agree to 0.01 %, which a test holds. Those of a rolling horizon differ by some 0.1 to 0.4 %: gas
+The costs of one plan agree to 0.01 %, which a test holds. Those of a rolling horizon differ by some 0.1 to 0.5 %: gas
 costs the same in every hour, so many plans are equally cheap, and they leave the stores at different levels for the
 next. PyPSA differs from itself by as much if HiGHS uses its interior-point method instead of the simplex.
 """
