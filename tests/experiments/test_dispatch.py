@@ -106,7 +106,7 @@ def test_an_infeasible_portfolio_names_the_constraint_and_the_period(tmp_path, g
     units = {"gas": GAS | gas, "load": STEADY | {"profile": "demand"}}
     tables = portfolio(units, 4, "1h", "1h", objective="least-cost")
     tables["inputs"] = {"demand": series_file(tmp_path, "load [%]", demand)}
-    with pytest.raises(RunError, match=words):
+    with pytest.raises(InputError, match=words):
         run(tables)
     if "rating_mw" in gas:
         results = run(tables, dispatch__infeasible="warn")

@@ -19,7 +19,7 @@ from gridflock.agents.strategies.dispatch.schedule import FINAL, Scheduler, Situ
 from gridflock.agents.strategies.dispatch.settings import Contract
 from gridflock.engine.arrays import BoolArray, FloatArray, IntArray
 from gridflock.engine.clock import DAY_MS, to_datetime
-from gridflock.engine.errors import RunError
+from gridflock.engine.errors import InputError
 from gridflock.engine.parameters import to_ms
 from gridflock.markets.calendar import Calendar
 
@@ -217,7 +217,7 @@ class Planner:
         start = to_datetime(self.calendar.start_ms(first + (position if hard else count - 1)))
         text = f"{what} {by} in the period from {start:%Y-%m-%d %H:%M} UTC"
         if hard and self.contract.settings.infeasible == "stop":
-            raise RunError(
+            raise InputError(
                 f'the portfolio is infeasible: {text}; change the units, or set dispatch.infeasible = "warn"'
             )
         self.desk.record("infeasible_plan_count", 1)
