@@ -15,7 +15,8 @@ class NetworkView:
 
     def __init__(self, area: Area, limits: Limits) -> None:
         self.area, self.limits, self.power_flow = area, limits, PowerFlow(area)
-        self.p_kw, self.q_kvar = np.zeros((2, len(area.load_buses)))
+        self.p_kw: FloatArray = np.zeros(len(area.load_buses))
+        self.q_kvar: FloatArray = np.zeros(len(area.load_buses))
         self.flow: Flow | None = None  # of that load
         self.measured_ms: int | None = None  # the start of its tick
         self.dead: BoolArray | None = None  # the nodes on open feeders then, if there were any

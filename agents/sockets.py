@@ -14,7 +14,7 @@ class Sockets:
         self.substation = substation  # the number of the block's grid agent
         self._first_bus = first_bus
         self._bus_starts = np.array([0, 2**31]) if bus_starts is None else bus_starts
-        self._vm_pu = np.ones(len(self._bus_starts) - 1)
+        self._vm_pu: FloatArray = np.ones(len(self._bus_starts) - 1)
         self.readings = 0  # how many power flows it has felt
 
     def _own(self, ids: IntArray) -> IntArray:

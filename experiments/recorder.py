@@ -191,7 +191,7 @@ class Recorder:
 
     def flush(self) -> None:
         """Write a part of each table that has new rows. Call it only between rows of the time series."""
-        rows, tables = self._rows, {}
+        rows, tables = self._rows, dict[str, pa.Table]()
         if "comfort" in rows:
             rows["comfort"] = _over_blocks(rows["comfort"])
         for name in ("bills", "homes"):

@@ -99,7 +99,7 @@ class StateSpace(Parameters):
             )
         return self
 
-    def _check_poles(self, poles: FloatArray) -> None:
+    def _check_poles(self, poles: np.ndarray) -> None:
         if self.step is None:
             if (largest := poles.real.max()) > -1e-10:
                 hint = "; if it is a model in discrete time, give its step" * bool(abs(poles).max() < 1)

@@ -5,6 +5,7 @@ lag to become heat. The source gives the time constants; their arrangement is as
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -101,6 +102,6 @@ class Plants:
         """
         up_steps, down_steps = self._lock_steps
         first, self._index = self._index, self._index + self._count
-        fixed = self.lowest, self._timing, self._ramps, up_steps, down_steps
-        state = self.on, self._locked, self._levels, self._orders, self._powers, self.means
+        fixed: tuple[Any, ...] = self.lowest, self._timing, self._ramps, up_steps, down_steps
+        state: tuple[Any, ...] = self.on, self._locked, self._levels, self._orders, self._powers, self.means
         return _run(first, self._count, order, *fixed, *state)

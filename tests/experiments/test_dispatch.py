@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import gridflock
-from gridflock.engine.errors import InputError, RunError
+from gridflock.engine.errors import InputError
 from gridflock.experiments.report.dispatch import unit_power_mw
 from gridflock.experiments.setting import prepare
 from gridflock.experiments.studies._portfolios import SPRING, VPP, portfolio, reserve_portfolio
@@ -148,7 +148,7 @@ def test_line_limits_curtail_a_unit_at_its_bus(tmp_path):
     metrics = run(tables, dispatch__line_limits=True).metrics
     assert metrics["units.gas.fed_kwh"] == pytest.approx(2000 * 3**0.5 * 20 * 0.1 / 0.8, rel=1e-4)
     assert metrics["loading_max_percent"] == pytest.approx(100, abs=0.1)
-    with pytest.raises(RunError, match=r"the limit of line 2 is missed by 0\.5359 MW"):
+    with pytest.raises(InputError, match=r"the limit of line 2 is missed by 0\.5359 MW"):
         run(tables, dispatch__line_limits=True, units__gas__lowest_mw=5)
     with pytest.raises(InputError, match=r"units\.gas\.bus: the network has no bus 7"):
         prepare(tables, {"units.gas.bus": 7})

@@ -6,6 +6,7 @@ that a building could have had from another group.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ def sold_kw(totals: FloatArray, sale: Sale) -> FloatArray:
     return totals[0] if sale.symmetry == "up-only" else totals.mean(axis=0)
 
 
-def _solve(task: Task, groups: list[range], most_kw: list[FloatArray] | list[float]) -> Pooled:
+def _solve(task: Task, groups: list[range], most_kw: Sequence[FloatArray | float]) -> Pooled:
     adversary, (_, count, hours) = Adversary(task.admitted, task.horizon), task.held.shape
     load, reserves, unmet_k, added_eur, failures = np.zeros((count, hours)), task.held.copy(), np.zeros(count), 0.0, 0
     for group, cap_kw in zip(groups, most_kw, strict=True):

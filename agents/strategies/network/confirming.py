@@ -80,7 +80,7 @@ class _Tangents:
 
     def __init__(self, checker: Checker, case: Case) -> None:
         self.checker, self.case, self.margin = checker, case, checker.margin + _LEAST_MARGIN
-        self.rows = np.zeros(0, dtype=np.int64)
+        self.rows: IntArray = np.zeros(0, dtype=np.int64)
         self.variables, self._places = np.unique(case.variables, return_inverse=True)
         self.slopes = np.zeros((0, len(self.variables)))  # of the excess, which is slopes @ x + offsets
         self.offsets = self.per_kw = np.zeros(0)  # the second at the bus that matters most

@@ -62,7 +62,8 @@ class _Steered:
         self.ordered_kw = self.drawn_kw.copy()
         self.hours: dict[int, _Hour] = {}  # counted from the calendar's origin
         self.days: dict[int, tuple[IntArray, FloatArray]] = {}  # the plan by the minute, and the reserve by the period
-        self.capacity_kwh, self._owed_kwh = np.zeros((2, self._zones))
+        self.capacity_kwh: FloatArray = np.zeros(self._zones)
+        self._owed_kwh: FloatArray = np.zeros(self._zones)
         self.call: tuple[int, float] | None = None  # when the VPP last asked for a distance from the schedule, and what
 
     @property
@@ -94,7 +95,7 @@ class _Steered:
         return splitting.Party(self.buses, span, self.switches, self.generates, firm, self.fleet.device.kvar_per_kw)
 
     def _by_zone(self, values: FloatArray) -> FloatArray:
-        return np.bincount(self.zones, values, self._zones)
+        return np.bincount(self.zones, values, self._zones).astype(float, copy=False)
 
     def wish_kw(self, party: splitting.Party, time_ms: int) -> FloatArray:
         """Each zone follows its schedule and makes up for what it has missed, unless the VPP sets the total."""
@@ -122,7 +123,8 @@ class _Steered:
 
     def candidate(self, rooms: Columns, edges_ms: IntArray, skipped: int, zones: IntArray) -> scheduling.Candidate:
         """The fleet from an interval on, when the earlier ones have run as they are scheduled."""
-        fleet, parameters, hours = self.fleet, self.fleet.strategy_parameters, np.diff(edges_ms) / HOUR_MS
+        fleet, hours = self.fleet, np.diff(edges_ms) / HOUR_MS
+        parameters: Any = fleet.strategy_parameters
         on_buses = Room(*rooms[1:]).summed(np.minimum(rooms[0], len(zones) - 1), len(zones))
         room = on_buses.summed(zones, self._zones)
         earlier_kw = [self.hours[hour].power_kw for hour in self.hour_of(edges_ms[:skipped]).tolist()]
@@ -175,7 +177,8 @@ class Steering(AreaControl):
         self._prices: tuple[int, FloatArray] = 0, np.zeros(1)  # from a period on
         self._zones = np.zeros(1, dtype=np.int64) if network is None else scheduling.zones_of(network)
         widest = {key: max(getattr(self.fleets[name].strategy_parameters, key) for name in own) for key in _MARGINS}
-        self._other, self._margins = network and OtherLoad(network, calendar), network and Margins(network, widest)
+        self._other = None if network is None else OtherLoad(network, calendar)
+        self._margins = None if network is None else Margins(network, widest)
         self._confirmed: FloatArray | None = None  # the excess that the latest dispatch was expected to have
         self._breach = ""  # the place that the log last named, while the limits stay broken
         self._warned: list[str] = []
@@ -275,7 +278,7 @@ class Steering(AreaControl):
             steered = self._steered[report.fleet]
             steered.take(report.content, report.about)
             if self._other:
-                drawn_kw = np.bincount(steered.buses, steered.drawn_kw, len(self._zones))
+                drawn_kw = np.bincount(steered.buses, steered.drawn_kw, len(self._zones)).astype(float, copy=False)
                 kvar_per_kw = steered.fleet.device.kvar_per_kw
                 self._other.take_off(report.fleet, report.about - steered.every_ms, drawn_kw, kvar_per_kw)
         for name in dict.fromkeys(report.fleet for report in reports):
