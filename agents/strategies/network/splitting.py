@@ -129,7 +129,7 @@ def _redispatch(
     x, solved = within_limits(programme, np.zeros(len(highest)), checker, [case], margin_cost)
     moved_kw = np.bincount(owner * count + buses, signs * x[numbers], fleets * count).reshape(fleets, count)
     on_buses: list[FloatArray] = [
-        kw + np.bincount(p.buses, wish, count) for p, wish, kw in zip(parties, wishes_kw, moved_kw, strict=True)
+        np.add(np.bincount(p.buses, wish, count), kw) for p, wish, kw in zip(parties, wishes_kw, moved_kw, strict=True)
     ]
     return on_buses, checker.excess(case.at(x)), solved
 
