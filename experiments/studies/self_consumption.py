@@ -116,7 +116,7 @@ def _rules(study: Study, homes: pd.DataFrame, results: Results, days: int) -> No
     study.within("The battery adds to the share", "published", 10, 20, share["A2"] - share["A0"], "points")
     larger = {"500 l": gains["500 l"], "either larger tank": min(gains["1000 l"], gains["1500 l"])}
     study.rising("Shifting the heat pump adds more with a larger tank", larger, "points")
-    plant = "Our sky has no clouds, and our mixed tank needs less under A1, A3 and A4; see the last difference."
+    plant = "Our weather is a stand-in, and our mixed tank needs less under A1, A3 and A4; see the last difference."
     for column, values in _PUBLISHED.items():
         study.difference(f"A year's {column}", dict(zip(_RULES, values, strict=True)), dict(rules[column]), plant)
     cause = "Our days are all alike, so under A0 a tank's cycle can fall in step with the sun, or against it."
@@ -124,7 +124,7 @@ def _rules(study: Study, homes: pd.DataFrame, results: Results, days: int) -> No
     kw = _power_kw(results)
     saved_kwh = ((-kw[0].sum(axis=1)).clip(lower=0) - (-kw[1].sum(axis=1)).clip(lower=0)) / 6
     seasons = saved_kwh.groupby(kw.index.month % 12 // 3).sum().set_axis(["winter", "spring", "summer", "autumn"])
-    cause = "We have no clear days, so from late October to mid-April no surplus reaches the heat pump's rating."
+    cause = "Our sun is an average one, so from late October to mid-April no surplus reaches the heat pump's rating."
     study.difference("When shifting the heat pump saves most exports", "spring", dict(seasons), cause, "kWh")
 
 
