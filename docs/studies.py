@@ -66,9 +66,9 @@ def published() -> str:
         page, link = (PAGES / f"{name}.md").read_text(encoding="utf-8"), f"[{name}](studies/{name}.md)"
         for claim, source, *values, holds in _rows(page, "Claims"):
             if source.strip() == "published":
-                rows.append([link, claim, *values, "reproduced" if holds.strip() == "yes" else "**fails**"])
+                rows.append([link, claim, *values, "within tolerance" if holds.strip() == "yes" else "**fails**"])
         rows += [[link, *values, f"**differs:**{cause}"] for *values, cause in _rows(page, "Differences")]
-    columns = ["study", "result", "published", "ours", "verdict"]
+    columns = ["study", "result", "published, with our tolerance", "ours", "verdict"]
     return _below_mark(PUBLISHED, _table(columns, [map(str.strip, row) for row in rows]))
 
 

@@ -57,7 +57,7 @@ def _in_turn(study: Study) -> dict[str, Results]:
     study.within("Sweeps in a step, on average", "published", 1, 4, max(sweeps.values()))
     if not tracking.recorded(study):
         study.rising("Units in turn follow less closely in a narrower band", errors, "%")
-        study.within("Their largest ε", "published", -math.inf, 15, max(errors.values()), "%")
+        study.within("The largest ε of units in turn", "published", -math.inf, 15, max(errors.values()), "%")
     return runs
 
 

@@ -175,7 +175,7 @@ def _bias(study: Study, axes: Any) -> None:
     full_c, free_c = (runs[name].comfort.temperature_c.to_numpy() for name in list(cases)[:2])
     linear_c = round(5 - model.excursions_k(0.5e-4, _PULL_K_S)[0], 2)
     study.near("The mean temperature after 15 h of bias", "derived", linear_c, full_c[14 * 60 + 59], 0.15, "°C")
-    study.within("The same 9 h later", "published", 4.75, 5.25, full_c[-1], "°C")
+    study.within("The mean temperature 9 h after the bias", "published", 4.75, 5.25, full_c[-1], "°C")
     left = 100 * (5 - free_c[-1]) / (5 - free_c[14 * 60 + 59])
     study.within("Without the correction, this much of the fall is left 9 h later", "derived", 80, 120, left, "%")
     study.difference(

@@ -104,7 +104,7 @@ def _whole(study: Study, results: Results) -> None:
     signal = series.regulation.to_numpy()
     fast = 100 * (signal - low_pass(signal, 40, row_length(results).total_seconds()))
     study.near("The fast band has no bias", "published", 0, fast.mean(), 1.5, "% of the reserve")
-    study.within("It is small, even at its peak", "published", 0, 15, np.abs(fast).max(), "% of the reserve")
+    study.within("The fast band is small, even at its peak", "published", 0, 15, np.abs(fast).max(), "% of the reserve")
     if not study.quick:  # in a short run with few fridges, their own noise hides the slope
         study.difference(
             "The fridges' droop over the ideal one",
