@@ -4,6 +4,7 @@ import hashlib
 import logging
 import os
 import platform
+import signal
 import tempfile
 import threading
 import time
@@ -74,6 +75,11 @@ def _hosting(workers: int | str, placement: str, address: str | None, patience: 
         raise InputError([Problem("patience", str(error))]) from error
 
 
+def _let_ctrl_c_end_waits() -> None:
+    """Restore Python's own setting. Polars, which pandapower imports if it is installed, makes waits restart."""
+    signal.siginterrupt(signal.SIGINT, True)
+
+
 def _raise_if_interrupted(error: BaseException) -> None:
     """Ctrl-C in a kernel that returns arrays comes out of numba as the cause of a `SystemError`."""
     cause = error.__cause__
@@ -116,6 +122,7 @@ class Simulation:
             setting = make_setting()
             for notice in setting.notices:
                 _log.warning("%s", notice)
+            _let_ctrl_c_end_waits()
             hosts = Hosts(setting, hosting, self._stack)
             open_folder(setting)
             if setting.net is not None and not (self.folder / files.NETWORK).exists():

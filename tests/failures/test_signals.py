@@ -7,12 +7,13 @@ import sys
 
 import numba
 import numpy as np
+import psutil
 import pytest
 
 import gridflock
 from gridflock.agents.devices.fridge import Fridge
 
-from .support import GRIDFLOCK, Command, Namespaces, addresses, assert_same_results, traced, wait_until
+from .support import GRIDFLOCK, LONGEST_S, Command, Namespaces, addresses, assert_same_results, traced, wait_until
 
 
 def running(case, out):
@@ -27,7 +28,7 @@ def test_ctrl_c_ends_one_run_cleanly_and_spares_the_one_beside_it(case, notices,
         (home,) = one.homes()
         assert home.stat().st_mode & 0o077 == 0  # closed to other users
         os.killpg(one.process.pid, signal.SIGINT)  # as a terminal does
-        one.process.wait()
+        one.process.wait(LONGEST_S)
         assert not one.family()
         assert not home.exists()
         assert one.finish() == 1
@@ -42,6 +43,18 @@ def test_ctrl_c_ends_one_run_cleanly_and_spares_the_one_beside_it(case, notices,
     assert assert_same_results(tmp_path / "b", undisturbed)["incidents"] == []
     gridflock.resume(tmp_path / "a", workers=0, report=False)
     assert assert_same_results(tmp_path / "a", undisturbed)["incidents"] == ["resumed at 14min"]
+
+
+def test_ctrl_c_ends_a_wait_though_a_library_has_made_waits_restart(case, tmp_path):
+    program = "import signal, sys, gridflock.cli; signal.siginterrupt(signal.SIGINT, False)\n"
+    program += "sys.exit(gridflock.cli.main())"
+    words = [sys.executable, "-c", program, "run", case, "--out", tmp_path, "--workers", "0", "--quiet"]
+    with Command(words, {"PAUSE_AT_S": 0}) as command:
+        command.expect("paused")
+        wait_until(lambda: psutil.Process(command.process.pid).status() == "sleeping", "the wait")
+        command.process.send_signal(signal.SIGINT)
+        assert command.process.wait(LONGEST_S) == 1
+        command.expect("interrupted")
 
 
 def test_ctrl_c_inside_a_kernel_is_not_blamed_on_the_agent(case, monkeypatch):
