@@ -8,11 +8,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(items):
-    """The longest tests go first, so that no worker idles at the end while the other finishes one."""
-    items.sort(key=lambda item: item.path.parent.name not in ("cluster", "failures"))
-
-
 def pytest_collection_finish():
     """The imported packages hold a million objects, which the collector would otherwise walk again and again."""
     gc.freeze()
