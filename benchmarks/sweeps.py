@@ -108,7 +108,7 @@ if __name__ == "__main__":
     parser.add_argument("--cases", type=int, help="16 for speed, 200 for memory")
     parser.add_argument("--duration", help="of each run: 24h for speed, 5min for memory")
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--rounds", type=int, default=4, help="of speed; each takes some 8 min")
+    parser.add_argument("--rounds", type=int, default=4, help="of speed; each takes some 15 min")
     given = parser.parse_args()
     parts = {"speed": (partial(speed, rounds=given.rounds), 16, "24h"), "memory": (memory, 200, "5min")}
     with tempfile.TemporaryDirectory(prefix="gridflock-sweeps-") as scratch:
